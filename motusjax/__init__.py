@@ -1,7 +1,41 @@
 """3D body motion straight from a sliver of MRI k-space and one reference image."""
 
+from ._field import Field
+from ._forward import signal
 from ._grid import Grid
 from ._image import Geometry, Image
 from ._kspace import KSpace
+from ._models import Affine, BSpline, Model, Rigid
+from ._motion import Inversion, Motion
+from ._penalties import Bending, Curvature, Penalty, TotalVariation, VolumeChange
+from ._reconstruct import reconstruct
+from ._result import Result, load
+from ._solve import Problem, objective, solve
+from ._status import Status
 
-__all__ = ["Geometry", "Grid", "Image", "KSpace"]
+__all__ = [
+    "Affine",
+    "BSpline",
+    "Bending",
+    "Curvature",
+    "Field",
+    "Geometry",
+    "Grid",
+    "Image",
+    "Inversion",
+    "KSpace",
+    "Model",
+    "Motion",
+    "Penalty",
+    "Problem",
+    "Result",
+    "Rigid",
+    "Status",
+    "TotalVariation",
+    "VolumeChange",
+    "load",
+    "objective",
+    "reconstruct",
+    "signal",
+    "solve",
+]

@@ -1,5 +1,6 @@
 """Conversion and checking of the arrays that users pass in."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -46,3 +47,44 @@ def numeric(value: Any, name: str, *, real: bool = False) -> AnyArray:
             "remove or replace them."
         )
     return array
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy for concrete values, so that one-off preparation compiles nothing; `jax.numpy` for traced ones."""
+    return jnp if is_traced(*values) else np
+
+
+def along_axes(array: AnyArray, matrices: Sequence[AnyArray]) -> AnyArray:
+    """Apply one `(out, in)` matrix to each leading axis. Any further axes come out first.
+
+    Each product consumes the first axis and appends the new one, so nothing is transposed in memory.
+    """
+    for matrix in matrices:
+        if is_traced(array, matrix):
+            array = jnp.tensordot(array, matrix, (0, 1), precision="highest")
+        else:
+            array = (array.reshape(len(array), -1).T @ matrix.T).reshape(*array.shape[1:], -1)
+    return array
+
+
+def squared_modulus(values: AnyArray) -> Any:
+    """Unlike `abs(values) ** 2`, differentiable at zero."""
+    return values.real**2 + values.imag**2
+
+
+def choice(value: Any, name: str, allowed: Sequence[Any]) -> None:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    number = numeric(value, name, real=True)
+    if number.ndim or number <= 0:
+        raise ValueError(f"{name} must be one positive number, not {value!r}.")
+    return float(number)

@@ -57,3 +57,17 @@ def tiling_grid(grid: Grid, shape: tuple[int, ...] | np.ndarray) -> Grid:
     """A grid of `shape` whose voxels tile the field of view of `grid` exactly."""
     spacing = grid.fov / np.asarray(shape)
     return make_grid(shape, spacing, grid.low + spacing / 2)
+
+
+def bounded_grid(grid: Grid, most: int) -> Grid:
+    """A tiling of the field of view of `grid` with at most `most` voxels on each axis."""
+    return tiling_grid(grid, np.minimum(grid.shape, most))
+
+
+def anatomical_length(grid: Grid) -> float:
+    """The length in mm over which tissue is taken to move alike: the unit of every default.
+
+    It is fixed for a human body, so that defaults do not depend on how wide the field of view was set, and
+    shrinks with fields of view under 200 mm (small animals, phantoms in arbitrary units).
+    """
+    return 18.0 * min(1.0, float(grid.fov.max()) / 200)

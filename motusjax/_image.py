@@ -76,3 +76,9 @@ class Image(eqx.Module):
     def grid(self) -> Grid:
         """The positions of the voxels."""
         return centred_grid(self.shape, self.spacing)
+
+
+def require_image(value: Any, name: str = "reference") -> Image:
+    if not isinstance(value, Image):
+        raise TypeError(f"{name} must be a motusjax.Image, not {type(value).__name__}: use Image(array, spacing).")
+    return value

@@ -80,3 +80,11 @@ def _checked_weights(weights: ArrayLike, frames: int, count: int) -> AnyArray:
     if not is_traced(values) and (values < 0).any():
         raise ValueError("weights must not be negative: use zero to leave a sample out.")
     return values.__array_namespace__().broadcast_to(values, (frames, count))
+
+
+def require_kspace(value: Any) -> KSpace:
+    if not isinstance(value, KSpace):
+        raise TypeError(
+            f"kspace must be a motusjax.KSpace, not {type(value).__name__}: use KSpace(samples, trajectory)."
+        )
+    return value

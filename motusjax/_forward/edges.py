@@ -1,0 +1,49 @@
+"""Tissue that enters and leaves the field of view.
+
+Where the body is cut by a face of the field of view, the face is *open*: the reference is continued beyond it, and
+the scanner sees whatever lies inside after the motion, through a window that does not move.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._grid import Grid
+
+Faces = tuple[tuple[bool, bool], ...]
+EDGES = ("auto", "open", "closed")
+
+# A face with this share of the image's mean power cuts through tissue; background noise stays below it.
+_OPEN_POWER = 0.06
+
+
+def open_faces(image: Inexact[np.ndarray, "*shape"], edges: str) -> Faces:
+    """For each axis, whether its lower and upper faces are open."""
+    if edges != "auto":
+        return ((edges == "open",) * 2,) * image.ndim
+
+    def power(values: np.ndarray) -> float:
+        return float(np.vdot(values, values).real) / values.size
+
+    threshold = _OPEN_POWER * power(image)
+    return tuple(
+        (power(np.moveaxis(image, axis, 0)[0]) > threshold, power(np.moveaxis(image, axis, 0)[-1]) > threshold)
+        for axis in range(image.ndim)
+    )
+
+
+def window(points: Float[Array, "d N"], grid: Grid, faces: Faces, spacing: tuple[float, ...]) -> Float[Array, " N"]:
+    """One inside the field of view and zero beyond its open faces, as sharp as voxels of `spacing` can carry."""
+    seen = jnp.ones_like(points[0])
+    for along, (lower, upper), low, fov, step in zip(points, faces, grid.low, grid.fov, spacing, strict=True):
+        if lower or upper:
+            depths = [along - float(low)] * lower + [float(low + fov) - along] * upper
+            seen *= _step((jnp.minimum(*depths) if lower and upper else depths[0]) / (0.55 * step))
+    return seen
+
+
+def _step(u: Array) -> Array:
+    """A Gaussian edge, sharpened so that its blur vanishes to second order in frequency."""
+    u = jnp.clip(u, -6, 6)
+    return 0.5 + 0.5 * jax.lax.erf(u * 0.5**0.5) + u * jnp.exp(-0.5 * u**2) * (8 * np.pi) ** -0.5

@@ -1,0 +1,124 @@
+"""An image's spectrum at arbitrary frequencies, for a cost that does not grow with its voxels.
+
+The spectrum is tabulated once on a twofold oversampled lattice and interpolated with a Kaiser-Bessel kernel,
+whose roll-off is divided out of the image beforehand.
+"""
+
+import math
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from .._arrays import AnyArray, along_axes, complex_dtype, real_dtype
+from .._grid import Grid
+
+_BLOCK_SAMPLES = 16_384
+
+
+class Spectrum(eqx.Module):
+    """The spectra of one or more images on `grid`, out to `band` cycles/mm on each axis. Beyond it they are zero."""
+
+    table: Complex[AnyArray, "*nodes C"]
+    step: tuple[float, ...] = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+
+    def __init__(self, images: Inexact[AnyArray, "C *shape"], grid: Grid, band: tuple[float, ...], accuracy: float):
+        self.width = kernel_width(accuracy)
+        self.step = tuple((0.5 / grid.fov).tolist())
+        matrices = []
+        for axis, step, count in zip(grid.axes, self.step, self.nodes(grid, band, accuracy), strict=True):
+            waves = np.exp(-2j * np.pi * step * np.outer(np.arange(count) - count // 2, axis))
+            matrices.append((waves / _roll_off(axis * step, self.width)).astype(complex_dtype()))
+        self.table = _tabulate(images, matrices)
+
+    @staticmethod
+    def nodes(grid: Grid, band: tuple[float, ...], accuracy: float) -> list[int]:
+        """The table's shape."""
+        return [
+            2 * math.ceil(2 * k * fov + kernel_width(accuracy) / 2) + 1 for k, fov in zip(band, grid.fov, strict=True)
+        ]
+
+    def __call__(self, trajectory: Float[Array, "M d"]) -> Complex[Array, "C M"]:
+        position = trajectory / np.asarray(self.step, trajectory.dtype)
+        one = partial(_interpolate, self.width, jnp.asarray(self.table))
+        if len(position) <= _BLOCK_SAMPLES:
+            return jax.vmap(one)(position).T
+        return jax.lax.map(one, position, batch_size=_BLOCK_SAMPLES).T
+
+
+def kernel_width(accuracy: float) -> int:
+    return min(max(math.ceil(-math.log10(accuracy) - 1e-9) + 1, 4), 14)
+
+
+def _tabulate(images: Inexact[AnyArray, "C *shape"], matrices: list[np.ndarray]) -> Complex[AnyArray, "*nodes C"]:
+    xp = images.__array_namespace__()
+    first, *rest = matrices
+    tables = []
+    for image in images:
+        if jnp.iscomplexobj(image):
+            tables.append(along_axes(image, matrices))
+            continue
+        # A real image has a Hermitian spectrum, so half of it comes from one real product.
+        half = first[len(first) // 2 :]
+        parts = along_axes(image, [np.concatenate([half.real, half.imag]).astype(real_dtype())])
+        upper = along_axes(parts[..., : len(half)] + 1j * parts[..., len(half) :], rest)
+        tables.append(xp.concatenate([xp.flip(upper[1:]).conj(), upper]))
+    return xp.stack(tables, -1)
+
+
+def _sharpness(width: int) -> float:
+    """Beatty, Nishimura and Pauly's optimum for twofold oversampling."""
+    return math.pi * math.sqrt((0.75 * width) ** 2 - 0.8)
+
+
+def _roll_off(cycles: Float[np.ndarray, " n"], width: int) -> Float[np.ndarray, " n"]:
+    root = np.sqrt(_sharpness(width) ** 2 - (np.pi * width * cycles) ** 2)
+    return width * np.sinh(root) / root / np.i0(_sharpness(width))
+
+
+def _kernel(offset: Array, width: int) -> Array:
+    """The Bessel function by its power series, which has derivatives of every order at the kernel's edge too."""
+    beta = _sharpness(width)
+    argument, total = 1 - (2 * offset / width) ** 2, jnp.zeros_like(offset)
+    for power in range(math.ceil(beta) + 2, -1, -1):
+        total = total * argument + float((beta / 2) ** (2 * power) / math.factorial(power) ** 2 / np.i0(beta))
+    return total
+
+
+def _weighted_block(
+    width: int, table: Complex[Array, "*nodes C"], position: Float[Array, " d"]
+) -> Complex[Array, " C"]:
+    middle = np.array(table.shape[:-1]) // 2
+    inside = jnp.all(jnp.abs(position) <= (middle - width / 2).astype(position.dtype))
+    position = jnp.where(inside, position, 0)
+    first = jnp.ceil(jax.lax.stop_gradient(position) - width / 2)
+    weights = _kernel((first - position)[:, None] + jnp.arange(width, dtype=position.dtype), width)
+    corner = (first.astype(int) + middle).astype(int)
+    block = jax.lax.dynamic_slice(table, [*corner, jnp.zeros((), int)], (width,) * len(middle) + table.shape[-1:])
+    for along in weights:
+        block = sum(along[tap] * block[tap] for tap in range(width))
+    return jnp.where(inside, block, 0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _interpolate(width: int, table: Complex[Array, "*nodes C"], position: Float[Array, " d"]) -> Complex[Array, " C"]:
+    return _weighted_block(width, table, position)
+
+
+def _interpolate_jvp(width: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Takes the slope once, so that a Jacobian costs the same whatever the number of parameters."""
+    (table, position), (table_change, position_change) = primals, tangents
+    value = _weighted_block(width, table, position)
+    change = jnp.zeros_like(value)
+    if not isinstance(position_change, jax.custom_derivatives.SymbolicZero):
+        change += (jax.jacfwd(partial(_weighted_block, width, table))(position) * position_change).sum(-1)
+    if not isinstance(table_change, jax.custom_derivatives.SymbolicZero):
+        change += _weighted_block(width, table_change, position)
+    return value, change
+
+
+_interpolate.defjvp(_interpolate_jvp, symbolic_zeros=True)

@@ -1,0 +1,120 @@
+"""One interface to the sum `strengths @ exp(-2 pi i points . k)`, and the rule that picks who computes it."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from . import finufft, portable
+from .dense import dense_sum
+from .lattice import Lattice
+
+BACKENDS = ("auto", "finufft", "portable", "dense")
+# Below this many terms, planning a fast transform takes longer than the sum.
+_TINY_TERMS = 20_000
+
+
+@dataclass(frozen=True)
+class Transform:
+    """All that is static about a Fourier sum.
+
+    Attributes:
+        extent: Points are clipped to this distance from zero on each axis, in mm.
+        band: Samples are clipped likewise, in cycles/mm. Together the two bound the transform's grid.
+        accuracy: The relative error asked of a fast transform.
+        lattice: The lattice that holds every sample, if there is one.
+        threads: CPU threads inside one transform; zero for all.
+    """
+
+    extent: tuple[float, ...]
+    band: tuple[float, ...]
+    accuracy: float
+    backend: str = "auto"
+    lattice: Lattice | None = None
+    threads: int = 0
+
+    def grid_bytes(self, platform: str) -> int:
+        """The most memory that one transform's grids can take in single precision."""
+        if self.backend == "dense":
+            return 0
+        if self.lattice is not None:
+            return 8 * math.prod(2 * n + 8 for n in self.lattice.shape)
+        upsampling = 1.25 if self.accuracy >= 5e-5 and backend_on(self.backend, platform) == "finufft" else 2.0
+        widths = [upsampling * (4 * upsampling * x * k + 8) for x, k in zip(self.extent, self.band, strict=True)]
+        return int(16 * math.prod(widths))
+
+
+def backend_on(backend: str, platform: str, terms: float = math.inf) -> str:
+    """The back end that a sum of `terms` terms runs on when lowered for `platform`."""
+    if backend != "auto":
+        return backend
+    if terms <= _TINY_TERMS:
+        return "dense"
+    return "finufft" if platform == "cpu" or (platform in ("cuda", "gpu") and finufft.has_cuda()) else "portable"
+
+
+def fourier_sum(
+    transform: Transform, strengths: Complex[Array, "C N"], points: Float[Array, "d N"], trajectory: Float[Array, "M d"]
+) -> Complex[Array, "C M"]:
+    """The sum at each sample, with points in mm and samples in cycles/mm.
+
+    Coordinates that are out of bounds or not finite are replaced, so that none reaches a transform. The caller
+    decides what that means: a penalty on the step, or NaN.
+    """
+    points = _bounded(points, np.asarray(transform.extent, points.dtype)[:, None])
+    trajectory = _bounded(trajectory, np.asarray(transform.band, trajectory.dtype))
+    terms = points.shape[1] * len(trajectory)
+    picks = {platform: backend_on(transform.backend, platform, terms) for platform in ("cpu", "cuda", "default")}
+    if len(set(picks.values())) == 1:
+        return _sum_by(picks["cpu"], transform, strengths, points, trajectory)
+    branches = {name: partial(_sum_by, pick, transform) for name, pick in picks.items() if pick != picks["default"]}
+    return jax.lax.platform_dependent(
+        strengths, points, trajectory, default=partial(_sum_by, picks["default"], transform), **branches
+    )
+
+
+def _bounded(values: Array, limit: np.ndarray) -> Array:
+    # Not `clip`: that passes NaN on, and halves the gradient of a value that lies on the limit.
+    return jnp.where(jnp.abs(values) <= limit, values, jnp.where(values > 0, limit, -limit))
+
+
+def _sum_by(
+    backend: str,
+    transform: Transform,
+    strengths: Complex[Array, "C N"],
+    points: Float[Array, "d N"],
+    trajectory: Float[Array, "M d"],
+) -> Complex[Array, "C M"]:
+    if backend == "dense":
+        return dense_sum(strengths, points, trajectory)
+    if transform.lattice is not None:
+        return _lattice_sum(backend, transform, transform.lattice, strengths, points, trajectory)
+    angles = 2 * jnp.pi * points
+    if backend == "finufft":
+        return finufft.type3(strengths, angles, trajectory, transform.accuracy, transform.threads)
+    return portable.type3(strengths, angles, trajectory, transform.accuracy, transform.extent, transform.band)
+
+
+def _lattice_sum(
+    backend: str,
+    transform: Transform,
+    lattice: Lattice,
+    strengths: Complex[Array, "C N"],
+    points: Float[Array, "d N"],
+    trajectory: Float[Array, "M d"],
+) -> Complex[Array, "C M"]:
+    step, centre = (np.asarray(values, points.dtype) for values in (lattice.step, lattice.centre))
+    if centre.any():
+        strengths = strengths * jnp.exp(-2j * jnp.pi * (centre[:, None] * points).sum(0))
+    angles = 2 * np.pi * step[:, None] * points
+    if backend == "finufft":
+        modes = finufft.type1(strengths, angles, lattice.shape, transform.accuracy, transform.threads)
+    else:
+        modes = portable.type1(strengths, angles, lattice.shape, transform.accuracy)
+    index = jnp.round((trajectory - centre) / step).astype(int) + np.array(lattice.shape) // 2
+    flat = jnp.ravel_multi_index(tuple(index.T), lattice.shape, mode="clip")
+    return jnp.take(modes.reshape(len(modes), -1), flat, axis=1, mode="clip")

@@ -1,0 +1,94 @@
+"""What a motion model is, and what follows by differentiation from its two defining methods."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import AnyArray, real_dtype
+from .._field import Axes, Field
+from .._grid import Grid, anatomical_length, bounded_grid
+from .._penalties import Penalty
+
+Parameters = Float[Array, "*parameters"]
+PointMap = Callable[[Float[Array, "P d"]], Float[Array, "P d"]]
+
+
+class Model(eqx.Module):
+    """A family of displacements. Subclass it and define `initial` and `displacement` to add your own.
+
+    In both, `grid` is the reference's grid, for models that depend on its dimension or field of view.
+    """
+
+    @abc.abstractmethod
+    def initial(self, grid: Grid) -> Float[AnyArray, "*parameters"]:
+        """The parameters of no motion: one real array of any shape."""
+
+    @abc.abstractmethod
+    def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
+        """How far each point moves, in mm. Each row of the result may depend on its own point only."""
+
+    def default_penalties(self) -> tuple[Penalty, ...]:
+        """The penalties that apply unless others are given."""
+        return ()
+
+    def _bounds(self, grid: Grid) -> tuple[np.ndarray, np.ndarray] | None:
+        """Lower and upper limits on the parameters."""
+        return None
+
+    def _finest_resolution(self, grid: Grid) -> float:
+        """Detail finer than this, in mm, is not worth the voxels that it takes to model it."""
+        return anatomical_length(grid) / 6
+
+    def _probe_grid(self, grid: Grid) -> Grid:
+        """Points close enough to each other that no fold can hide between them."""
+        return bounded_grid(grid, 48)
+
+    def _field(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:
+        def sample(axes: Axes) -> Float[Array, "d *shape"]:
+            points = grid_points(at).reshape(at.ndim, -1).T
+            function: PointMap = lambda p: self.displacement(parameters, p, grid)  # noqa: E731
+            for axis in axes:
+                function = partial(_differentiated, function, axis)
+            return function(points).T.reshape(at.ndim, *at.shape)
+
+        return Field(at, anatomical_length(grid), sample)
+
+    def _preconditioner(self, grid: Grid, stiffness: Float[Array, ""]) -> Callable[[Parameters], Parameters]:
+        """A linear map from a step of unit length to a change of parameters that moves tissue by about 1 mm.
+
+        `stiffness` is the total weight of the penalties on second derivatives.
+        """
+        at = bounded_grid(grid, 12)
+        points = at.points.reshape(-1, at.ndim).astype(real_dtype())
+        _, pull_back = jax.vjp(lambda p: self.displacement(p, points, grid), no_motion(self, grid))
+        # Random probes estimate each parameter's leverage without a Jacobian, whatever the number of parameters.
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (32, *points.shape)).astype(real_dtype())
+        leverage = jnp.sqrt((jax.vmap(pull_back)(probes)[0] ** 2).mean(0) / at.size)
+        scale = jax.lax.stop_gradient(1 / jnp.where(leverage > 1e-6 * leverage.max(), leverage, jnp.inf))
+        return lambda step: step * jnp.where(scale > 0, scale, 1)
+
+
+def require_model(value: object) -> Model:
+    if not isinstance(value, Model):
+        hint = f"call it, as in {value.__name__}()" if isinstance(value, type) else "use Rigid(), Affine() or BSpline()"
+        raise TypeError(f"model must be an instance of motusjax.Model, not {value!r}: {hint}.")
+    return value
+
+
+def no_motion(model: Model, grid: Grid) -> Parameters:
+    return jnp.asarray(model.initial(grid), real_dtype())
+
+
+def grid_points(grid: Grid) -> Float[Array, "d *shape"]:
+    """Built by broadcasting, so that a compiled program holds the axes and not every point."""
+    return jnp.stack(jnp.meshgrid(*[axis.astype(real_dtype()) for axis in grid.axes], indexing="ij"))
+
+
+def _differentiated(function: PointMap, axis: int, points: Float[Array, "P d"]) -> Float[Array, "P d"]:
+    return jax.jvp(function, (points,), (jnp.zeros_like(points).at[:, axis].set(1),))[1]

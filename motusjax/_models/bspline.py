@@ -1,0 +1,120 @@
+"""Free-form deformation by cubic B-splines, evaluated one axis at a time."""
+
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _splines
+from .._arrays import along_axes, numeric, real_dtype, whole_number
+from .._field import Axes, DerivativePairs, Field
+from .._grid import Grid, anatomical_length, tiling_grid
+from .._penalties import Bending, Penalty, TotalVariation, VolumeChange
+from .base import Model, Parameters
+
+
+class BSpline(Model):
+    """A smooth displacement on a regular grid of knots that spans the reference's field of view.
+
+    The parameters are the `(*counts, d)` spline coefficients in mm. Outside the field of view the displacement
+    is that of the nearest point inside.
+
+    Args:
+        spacing: The distance between knots in mm, one number or one for each axis, rounded so that the knots fit.
+            By default 18 mm, or less in a field of view under 200 mm.
+        count: Instead of `spacing`, the number of splines, at least 4: one number or one for each axis.
+    """
+
+    spacing: tuple[float, ...] | None = eqx.field(static=True)
+    count: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __init__(self, spacing: Any = None, *, count: Any = None) -> None:
+        if spacing is not None and count is not None:
+            raise ValueError("Give the knots' spacing or their count, not both.")
+        if spacing is not None:
+            spacing = tuple(numeric(spacing, "The knot spacing", real=True).ravel().tolist())
+            if min(spacing, default=0) <= 0:
+                raise ValueError(f"The knot spacing must be positive, in mm, not {spacing}.")
+        self.spacing = spacing
+        self.count = None if count is None else tuple(whole_number(n, "count", 4) for n in np.ravel(count).tolist())
+
+    def initial(self, grid: Grid) -> Float[np.ndarray, "*counts d"]:
+        return np.broadcast_to(0.0, (*self._counts(grid), grid.ndim))
+
+    def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
+        low, step = (values.astype(points.dtype)[None] for values in (grid.low, self._steps(grid)))
+        return jax.vmap(functools.partial(_splines.evaluate, jnp.asarray(parameters)))((points - low) / step)
+
+    def default_penalties(self) -> tuple[Penalty, ...]:
+        return (Bending(0.01), VolumeChange(0.01), TotalVariation(0.001))
+
+    def _counts(self, grid: Grid) -> tuple[int, ...]:
+        given = self.count or self.spacing or (anatomical_length(grid),)
+        if len(given) not in (1, grid.ndim):
+            raise ValueError(f"The knots are given for {len(given)} axes, but the reference has {grid.ndim}.")
+        counts = given if self.count else np.maximum(np.round(grid.fov / given), 1) + 3
+        return tuple(int(n) for n in np.broadcast_to(counts, grid.ndim))
+
+    def _steps(self, grid: Grid) -> Float[np.ndarray, " d"]:
+        return grid.fov / (np.array(self._counts(grid)) - 3)
+
+    def _finest_resolution(self, grid: Grid) -> float:
+        return min(float(self._steps(grid).max()), anatomical_length(grid)) / 6
+
+    def _probe_grid(self, grid: Grid) -> Grid:
+        return tiling_grid(grid, 4 * (np.array(self._counts(grid)) - 3) + 4)
+
+    def _bases(self, grid: Grid, at: Grid, axes: Axes = ()) -> list[Float[np.ndarray, "n count"]]:
+        """For each axis, the splines at the voxels of `at`, differentiated along `axes`."""
+        return [
+            _splines.basis((at.axes[i] - grid.low[i]) / step, count, axes.count(i)) / step ** axes.count(i)
+            for i, (count, step) in enumerate(zip(self._counts(grid), self._steps(grid), strict=True))
+        ]
+
+    def _field(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:
+        @functools.cache
+        def expanded(orders: tuple[int, ...]) -> Array:
+            """The first `len(orders)` axes expanded. Derivatives share the products that they have in common."""
+            if not orders:
+                return jnp.asarray(parameters)
+            axis = len(orders) - 1
+            matrix = self._bases(grid, at, (axis,) * orders[-1])[axis].astype(real_dtype())
+            return jnp.tensordot(expanded(orders[:-1]), matrix, (0, 1), precision="highest")
+
+        def sample(axes: Axes) -> Float[Array, "d *shape"]:
+            return expanded(tuple(axes.count(axis) for axis in range(grid.ndim)))
+
+        return Field(at, anatomical_length(grid), sample, functools.partial(self._mean_product, parameters, grid))
+
+    def _mean_product(self, parameters: Parameters, grid: Grid, pairs: DerivativePairs) -> Float[Array, ""]:
+        terms = collections.Counter(tuple(sorted((tuple(sorted(a)), tuple(sorted(b))))) for a, b in pairs)
+        repeats = np.array(list(terms.values()), parameters.dtype)
+        product = repeats.reshape(-1, *[1] * parameters.ndim) * parameters[None]
+        for axis, (count, step) in enumerate(zip(self._counts(grid), self._steps(grid), strict=True)):
+            orders = [(a.count(axis), b.count(axis)) for a, b in terms]
+            grams = np.stack([_splines.gram(count, *pair) / step ** sum(pair) for pair in orders])
+            product = jnp.einsum("ti...,tij->t...j", product, grams.astype(parameters.dtype), precision="highest")
+        return (product.sum(0) * jnp.moveaxis(parameters, -1, 0)).sum()
+
+    def _preconditioner(self, grid: Grid, stiffness: Float[Array, ""]) -> Callable[[Parameters], Parameters]:
+        """Steps are taken in the splines' vibration modes, each scaled by how strongly the penalty resists it."""
+        from scipy.linalg import eigh
+
+        modes, wavenumbers = [], []
+        for count, step in zip(self._counts(grid), self._steps(grid), strict=True):
+            values, vectors = eigh(_splines.gram(count, 2, 2), _splines.gram(count, 0, 0))
+            modes.append(vectors.astype(real_dtype()))
+            wavenumbers.append(np.sqrt(np.maximum(values, 0)) * (anatomical_length(grid) / step) ** 2)
+        bending = (sum(np.ix_(*wavenumbers)) ** 2).astype(real_dtype())
+        scale = jax.lax.rsqrt(1 + _SMOOTHING * stiffness * bending + _FLOOR * bending)[..., None]
+        return lambda step: jnp.moveaxis(along_axes(step * scale, modes), 0, -1)
+
+
+_SMOOTHING = 10.0
+_FLOOR = 0.1

@@ -1,0 +1,6 @@
+"""Using a motion: transform, invert, warp."""
+
+from .inversion import Inversion
+from .motion import Motion
+
+__all__ = ["Inversion", "Motion"]

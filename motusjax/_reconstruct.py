@@ -1,0 +1,70 @@
+"""The front door: validate, choose defaults, show progress, report trouble."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._arrays import whole_number
+from ._atomic import PathLike
+from ._image import Image
+from ._kspace import KSpace
+from ._models import Model
+from ._motion import Motion
+from ._progress import progress_bar
+from ._result import Result
+from ._solve import Problem
+from ._solve.checkpoint import Checkpoint
+from ._solve.series import fit_series, group_by_band
+from ._solve.solve import as_result
+from ._solve.start import start_parameters
+
+
+def reconstruct(
+    reference: Image,
+    kspace: KSpace,
+    model: Model,
+    *,
+    start: Motion | None = None,
+    batch_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Recover the motion of each frame from its k-space samples and one reference image.
+
+    Bad input raises an error. A frame that fails is marked in the result, with a warning, and spoils no other.
+
+    Args:
+        reference: The image that moves.
+        kspace: The samples of each frame.
+        model: The family of motions, such as `Rigid()`, `Affine()` or `BSpline()`.
+        start: Where to begin: a motion of any model, with one frame or as many as the k-space.
+        batch_size: The frames that one device fits at once under `vmap`. By default one for each CPU core, on
+            threads, or as many as suit an accelerator's memory.
+        devices: The devices that share the frames. By default all that JAX sees, on all hosts.
+        checkpoint: A folder in which finished frames are kept. The same call resumes from it.
+        progress: Whether to show a progress bar. By default, on a terminal.
+        **options: The options of `Problem`, such as `penalties`, `mask` and `conserve`.
+    """
+    problem = Problem(reference, kspace, model, **options)
+    first = np.asarray(start_parameters(start, model, reference.grid, len(kspace)))
+    devices = jax.devices() if devices is None else list(devices)
+    if not devices:
+        raise ValueError("devices is empty: leave it out to use all of jax.devices().")
+    with progress_bar(len(kspace), "frame", progress) as bar:
+        fits = fit_series(
+            group_by_band(problem, lambda part: Problem(reference, part, model, **options)),
+            first,
+            batch_size=None if batch_size is None else whole_number(batch_size, "batch_size"),
+            devices=devices,
+            checkpoint=None if checkpoint is None else Checkpoint(checkpoint, (problem, start)),
+            advance=bar.update,
+        )
+    result = as_result(problem, fits)
+    for message in result.warnings:
+        warnings.warn(message, stacklevel=2)
+    return result

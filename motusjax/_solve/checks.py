@@ -1,0 +1,95 @@
+"""Refusing inputs that cannot give a meaningful motion, before any work is done."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
+
+from .._arrays import AnyArray, complex_dtype, is_traced, numeric, real_dtype
+from .._band import check_band, check_dimensions, nyquist, units_hint
+from .._grid import Grid
+from .._image import Image
+from .._kspace import KSpace
+from .._penalties import Penalty
+from .levels import within
+
+
+def check_reference(reference: Image) -> None:
+    if not reference.array.any():
+        raise ValueError("The reference is zero everywhere, so nothing can be seen to move: check how it was read.")
+
+
+def used_samples(kspace: KSpace, grid: Grid) -> tuple[Float[np.ndarray, "frames M d"], Bool[np.ndarray, "frames M"]]:
+    """The trajectory and which samples have weight, each with one frame if all share it, once checked."""
+    check_dimensions(kspace.trajectory.shape[-1], grid)
+    trajectory = np.asarray(kspace.trajectory).reshape(-1, *kspace.trajectory.shape[-2:])
+    used = np.ones((1, trajectory.shape[1]), bool) if kspace.weights is None else np.asarray(kspace.weights) > 0
+    return trajectory, used
+
+
+def check_kspace(kspace: KSpace, grid: Grid) -> None:
+    trajectory, used = used_samples(kspace, grid)
+    if not used.any():
+        raise ValueError("Every sample has zero weight: give some a positive one.")
+    if not kspace.samples.any():
+        raise ValueError("The samples are zero everywhere: check how they were read.")
+    used = used if len(trajectory) == len(used) else used.any(0, keepdims=True) | np.zeros((len(trajectory), 1), bool)
+    k = trajectory[used]
+    highest = np.abs(k).max(0)
+    check_band(float(highest.max()), grid)
+    if (highest * grid.fov).max() < 0.5:
+        raise ValueError(
+            f"The trajectory reaches only {highest.max():.3g} cycles/mm, less than half a cycle across the field of "
+            "view, so it holds no position. Check that it is in cycles/mm and that the spacing is in mm."
+        )
+    beyond = 1 - within(k, tuple(nyquist(grid))).mean()
+    if beyond > 0.25 and highest.max() > 1.05 * nyquist(grid).max():
+        warnings.warn(
+            f"{beyond:.0%} of the samples lie beyond the reference's band and are left out. That is harmless if the "
+            f"reference is coarser than the data. Otherwise: {units_hint(float(highest.max()), grid)}",
+            stacklevel=4,
+        )
+
+
+def check_determined(samples: int, coils: int, parameters: int, penalties: tuple[Penalty, ...]) -> None:
+    """Each complex sample is two measurements, and the gain takes two."""
+    penalised = any(is_traced(p) or p.weight > 0 for p in penalties)
+    if samples < 2 or (not penalised and 2 * samples * coils < parameters + 2):
+        raise ValueError(
+            f"Too few measurements: {samples * coils} complex samples a frame within the reference's band cannot fix "
+            f"{parameters} parameters and the gain. Use more samples, a smaller model or a penalty."
+        )
+
+
+def checked_penalties(penalties: Penalty | Iterable[Penalty]) -> tuple[Penalty, ...]:
+    terms = tuple(penalties) if isinstance(penalties, Iterable) else (penalties,)
+    for term in terms:
+        if not isinstance(term, Penalty):
+            raise TypeError(f"penalties must hold motusjax.Penalty objects such as Bending(0.01), not {term!r}.")
+    return terms
+
+
+def checked_mask(mask: ArrayLike | Image, reference: Image) -> Float[AnyArray, "*shape"]:
+    values = numeric(mask.array if isinstance(mask, Image) else mask, "mask", real=True)
+    if values.shape != reference.shape:
+        raise ValueError(f"mask has shape {values.shape}, but the reference has {reference.shape}: resample it.")
+    if values.min() < 0 or values.max() > 1:
+        raise ValueError("mask must hold values from 0 (still) to 1 (moving): compare labels with `> 0` first.")
+    if not (values * reference.array).any():
+        raise ValueError("The mask covers no signal of the reference, so nothing can move: check the mask.")
+    return values.astype(real_dtype())
+
+
+def checked_sensitivities(maps: ArrayLike | None, reference: Image, kspace: KSpace) -> AnyArray | None:
+    expected = (kspace.coils, *reference.shape)
+    if maps is None:
+        if kspace.coils > 1:
+            raise ValueError(f"The data have {kspace.coils} coils: give sensitivities of shape {expected}.")
+        return None
+    values = numeric(maps, "sensitivities")
+    if values.shape != expected:
+        raise ValueError(f"sensitivities has shape {values.shape}, but the coils and reference need {expected}.")
+    if not is_traced(values) and not values.any():
+        raise ValueError("The sensitivities are zero everywhere: check how they were read.")
+    return values.astype(np.result_type(values, complex_dtype()), copy=False)

@@ -1,0 +1,134 @@
+"""Fitting frames at one level: the compiled core of the solver."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from .._arrays import real_dtype, squared_modulus
+from .._forward import Source
+from .._models import Model
+from .._models.base import Parameters
+from .._penalties import Penalty
+from .devices import map_frames
+from .implicit import attach_derivative
+from .levenberg_marquardt import levenberg_marquardt
+from .objective import Misfit, Objective, Samples, stiffness
+from .outcome import Budget, Outcome
+from .quasi_newton import lbfgs, lbfgsb
+
+OPTIMISERS = ("auto", "lbfgs", "levenberg-marquardt")
+Vector = Float[Array, " n"]
+
+
+class LevelFit(NamedTuple):
+    """`residual` is relative to the weighted samples, and NaN if the objective could not be evaluated."""
+
+    parameters: Float[Array, "*frames_and_parameters"]
+    residual: Float[Array, "*frames"]
+    gain: Complex[Array, "*frames"]
+    iterations: Int[Array, "*frames"]
+    converged: Bool[Array, "*frames"]
+    at_bound: Bool[Array, "*frames"]
+
+
+@eqx.filter_jit
+def fit_level(
+    model: Model,
+    source: Source,
+    penalties: tuple[Penalty, ...],
+    samples: Samples,
+    start: Float[Array, "frames *parameters"],
+    budget: Budget,
+    optimiser: str,
+    devices: tuple[jax.Device, ...] | None,
+    differentiable: bool,
+) -> LevelFit:
+    def fit_frame(shared: tuple, frame: tuple[Samples, Parameters]) -> LevelFit:
+        *terms, budget = shared
+        objective = Objective(*terms, frame[0])  # type: ignore[call-arg]
+        fit = _minimise(_constant(objective), jax.lax.stop_gradient(frame[1]), budget, optimiser)
+        return fit._replace(parameters=_with_derivative(objective, fit.parameters)) if differentiable else fit
+
+    return map_frames(fit_frame, (model, source, penalties, budget), (samples, start), devices)
+
+
+def _constant(objective: Objective) -> Objective:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, objective)
+
+
+def _minimise(objective: Objective, start: Parameters, budget: Budget, optimiser: str) -> LevelFit:
+    run = _gauss_newton if optimiser == "levenberg-marquardt" else _quasi_newton
+    outcome = run(objective, start, budget)
+    power = squared_modulus(objective.measured).sum()
+    residual = jnp.sqrt(outcome.aux.cost / jnp.where(power > 0, power, 1))
+    return LevelFit(
+        outcome.point,
+        jnp.where(jnp.isfinite(outcome.value), residual, jnp.nan),
+        outcome.aux.gain,
+        outcome.iterations,
+        outcome.converged,
+        ~_inside_bounds(objective, outcome.point).all(),
+    )
+
+
+def _flat_bounds(objective: Objective) -> tuple[Vector, Vector] | None:
+    bounds = objective.model._bounds(objective.source.grid)
+    return bounds and (jnp.asarray(bounds[0].ravel(), real_dtype()), jnp.asarray(bounds[1].ravel(), real_dtype()))
+
+
+def _inside_bounds(objective: Objective, parameters: Parameters) -> Bool[Array, " n"]:
+    bounds, flat = _flat_bounds(objective), parameters.ravel()
+    if bounds is None:
+        return jnp.ones(flat.shape, bool)
+    margin = 2e-5 * (bounds[1] - bounds[0])
+    return (flat > bounds[0] + margin) & (flat < bounds[1] - margin)
+
+
+def _gauss_newton(objective: Objective, start: Parameters, budget: Budget) -> Outcome:
+    def residual(point: Vector) -> tuple[Array, Misfit]:
+        values, _, gain = objective.terms(point.reshape(start.shape))
+        return values.ravel(), Misfit(squared_modulus(values).sum(), gain)
+
+    def penalty(point: Vector) -> Array:
+        return objective.terms(point.reshape(start.shape))[1]
+
+    outcome = levenberg_marquardt(
+        residual, penalty if objective.penalties else None, start.ravel(), _flat_bounds(objective), budget
+    )
+    return outcome._replace(point=outcome.point.reshape(start.shape))
+
+
+def _quasi_newton(objective: Objective, start: Parameters, budget: Budget) -> Outcome:
+    precondition = objective.model._preconditioner(objective.source.grid, stiffness(objective.penalties))
+
+    def parameters(step: Vector) -> Parameters:
+        return start + precondition(step.reshape(start.shape))
+
+    def function(step: Vector) -> tuple[Array, Misfit]:
+        return objective(parameters(step))
+
+    origin, bounds = jnp.zeros(start.size, start.dtype), _flat_bounds(objective)
+    if bounds is None:
+        outcome = lbfgs(function, origin, budget)
+    else:
+        # Models with bounds have a diagonal preconditioner, which maps a box to a box.
+        scale = precondition(jnp.ones_like(start)).ravel()
+        lower, upper = ((bound - start.ravel()) / scale for bound in bounds)
+        outcome = lbfgsb(function, origin, (lower, upper), budget)
+    return outcome._replace(point=parameters(outcome.point))
+
+
+def _with_derivative(objective: Objective, minimiser: Parameters) -> Parameters:
+    fixed = _constant(objective)
+    precondition = fixed.model._preconditioner(fixed.source.grid, stiffness(fixed.penalties))
+
+    def parameters(step: Vector) -> Parameters:
+        return minimiser + precondition(step.reshape(minimiser.shape))
+
+    origin = jnp.zeros(minimiser.size, minimiser.dtype)
+    return parameters(
+        attach_derivative(lambda s: objective(parameters(s))[0], origin, _inside_bounds(fixed, minimiser))
+    )

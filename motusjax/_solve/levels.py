@@ -1,0 +1,107 @@
+"""Planning the coarse-to-fine levels: which samples each uses, and on which voxels."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._arrays import AnyArray
+from .._band import nyquist
+from .._forward.edges import Faces
+from .._forward.resample import source_grid
+from .._forward.signal import lattice_slack
+from .._fourier import Transform, find_lattice
+from .._grid import Grid, anatomical_length
+
+# In anatomical lengths. Motion of up to about this resolution is captured from a zero start.
+COARSEST = 1.8
+# A coarse level must be this much coarser than the finest to be worth its compilation.
+_LEAST_GAP = 1.4
+_FEWEST_SAMPLES = 16
+
+
+@dataclass(frozen=True)
+class Level:
+    """One stage of the fit.
+
+    Attributes:
+        band: It uses the samples within this many cycles/mm of zero on each axis.
+        count: Room for that many samples in each frame; the rest is padded with zero weight.
+        voxels: The grid of the resampled reference, or None on the spectrum path.
+    """
+
+    band: tuple[float, ...]
+    count: int
+    voxels: Grid | None
+    transform: Transform | None
+
+
+def frame_band(trajectory: Float[np.ndarray, "M d"], grid: Grid) -> tuple[float, ...]:
+    """A box in cycles/mm that holds one frame's samples, rounded so that like frames share it and its program."""
+    highest = np.abs(trajectory).max(0).astype(float)
+    is_block = math.prod(len(np.unique(values)) for values in trajectory.T) <= 2 * len(trajectory)
+    if not is_block and highest.any():
+        widest = grid.fov.max()
+        radius = 2 ** (np.ceil(8 * np.log2(np.linalg.norm(trajectory, axis=1).max() * widest) - 1e-3) / 8) / widest
+        highest = radius * 2 ** (np.ceil(2 * np.log2(np.clip(highest / radius, 1e-3, 1))) / 2)
+    steps = np.maximum(np.ceil(2 * highest * grid.fov - 1e-2), 1)
+    return tuple(np.minimum(steps / (2 * grid.fov), nyquist(grid)).tolist())
+
+
+def within(trajectory: Float[AnyArray, "*frames M d"], band: tuple[float, ...]) -> Bool[AnyArray, "*frames M"]:
+    return (abs(trajectory) <= _with_margin(band).astype(trajectory.dtype)).all(-1)
+
+
+def level_bands(
+    finest: Float[np.ndarray, " d"], coarsest_resolution: float, most: int | None
+) -> list[Float[np.ndarray, " d"]]:
+    """Octaves on a ladder fixed in mm, so that more data add finer levels and leave the coarse ones as they were."""
+    bands, rung = [], 0.5 / coarsest_resolution
+    while _LEAST_GAP * rung <= finest.max():
+        bands.append(np.minimum(finest, rung))
+        rung *= 2
+    return [*bands, finest][-(most or 0) :]
+
+
+def plan_levels(
+    grid: Grid,
+    trajectory: Float[np.ndarray, "frames M d"],
+    used: Bool[np.ndarray, "frames M"],
+    bands: list[Float[np.ndarray, " d"]],
+    *,
+    faces: Faces | None,
+    refine: bool,
+    accuracy: float,
+    backend: str,
+) -> tuple[Level, ...]:
+    """One level for each band that holds enough samples. `faces` is None for the spectrum path."""
+    levels = []
+    for limits in bands:
+        band = tuple(limits.tolist())
+        chosen = within(trajectory, band) & used
+        count = int(chosen.sum(1).max())
+        if count < _FEWEST_SAMPLES and limits is not bands[-1]:
+            continue
+        count = min(_rounded_up(count), trajectory.shape[1])
+        if faces is None:
+            levels.append(Level(band, count, None, None))
+            continue
+        voxels = source_grid(grid, limits, faces, refine)
+        extent = np.abs(voxels.low) + np.maximum(0.2 * grid.fov.max(), 2 * anatomical_length(grid))
+        samples = np.broadcast_to(trajectory, (*chosen.shape, grid.ndim))[chosen]
+        lattice = find_lattice(samples, voxels.size, lattice_slack(grid, accuracy)) if len(samples) else None
+        transform = Transform(tuple(extent.tolist()), tuple(_with_margin(band).tolist()), accuracy, backend, lattice, 1)
+        levels.append(Level(band, count, voxels, transform))
+    return tuple(levels)
+
+
+def _with_margin(band: tuple[float, ...]) -> Float[np.ndarray, " d"]:
+    """Samples on the edge of a band stay inside it when rounded or nudged by a finite difference."""
+    return 1.01 * np.array(band)
+
+
+def _rounded_up(count: int) -> int:
+    """To three significant bits, so that a slightly different trajectory reuses the compiled program."""
+    unit = 2 ** max(count.bit_length() - 3, 0)
+    return max(-(-count // unit) * unit, 1)

@@ -1,0 +1,99 @@
+"""jaxopt's L-BFGS and L-BFGS-B. No other module touches jaxopt, which is no longer maintained."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .outcome import Budget, Outcome
+
+Vector = Float[Array, " n"]
+Function = Callable[[Vector], tuple[Float[Array, ""], Any]]
+
+# The share of the running mean of decreases that is kept each iteration: one short step is not convergence.
+_MEMORY = 0.5
+
+
+@functools.cache
+def _jaxopt() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import jaxopt
+
+    return jaxopt
+
+
+def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
+    """Minimise `function`, which returns a value and anything else, and whose curvature should be about 1."""
+    value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
+    solver = _jaxopt().LBFGS(value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=12)
+    # Armijo's rule alone, by a Wolfe search whose curvature condition always holds: jaxopt's own Armijo search
+    # compiles and evaluates the function twice.
+    solver.run_ls = (
+        _jaxopt()
+        .BacktrackingLineSearch(
+            value_and_grad,
+            value_and_grad=True,
+            has_aux=True,
+            condition="wolfe",
+            c2=1e20,
+            decrease_factor=0.3,
+            maxiter=8,
+        )
+        .run
+    )
+    # A blank state makes the first update evaluate the start, so the function is compiled once and not twice.
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solver.init_state, start))
+    highest = jnp.asarray(jnp.finfo(start.dtype).max / 4, start.dtype)
+    state = blank._replace(value=highest, gamma=jnp.asarray(0.5, start.dtype))
+
+    def update(point: Vector, state: Any) -> tuple[Vector, Any]:
+        point, new = solver.update(point, state)
+        # Without a curvature condition a pair may bend the wrong way; such a pair is forgotten.
+        return point, new._replace(
+            rho_history=jnp.where(jnp.isfinite(new.rho_history), jnp.maximum(new.rho_history, 0), 0),
+            gamma=jnp.where((new.gamma > 0) & (state.iter_num > 0), new.gamma, state.gamma),
+        )
+
+    return _iterate(update, start, state, budget, first=-1)
+
+
+def lbfgsb(function: Function, start: Vector, bounds: tuple[Vector, Vector], budget: Budget) -> Outcome:
+    """As `lbfgs`, within a box."""
+    value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
+    solver = _jaxopt().LBFGSB(value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", maxls=15)
+    # jaxopt gives NaN for a start on a bound when a parameter has no effect.
+    margin = 1e-5 * (bounds[1] - bounds[0])
+    start = jnp.clip(start, bounds[0] + margin, bounds[1] - margin)
+    return _iterate(
+        lambda point, state: solver.update(point, state, bounds), start, solver.init_state(start, bounds), budget
+    )
+
+
+def _iterate(update: Callable, start: Vector, state: Any, budget: Budget, first: int = 0) -> Outcome:
+    """Update until the objective stops falling, keeping the best point. Iterations are counted from `first`."""
+    threshold = budget.tolerance**2
+
+    def step(carry: tuple[Outcome, Any, Array]) -> tuple[Outcome, Any, Array]:
+        best, state, recent = carry
+        point, new = update(best.point, state)
+        new = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), new, state)
+        better = (new.value <= best.value) & jnp.isfinite(new.grad).all()
+        decrease = best.value - new.value
+        recent = jnp.where(best.iterations < 0, 16 * threshold, _MEMORY * recent + (1 - _MEMORY) * decrease)
+        kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, new.value, new.aux), best[:3])
+        # A start that cannot be evaluated is reported through its value.
+        value = jnp.where(better | (best.iterations >= 0), kept[1], jnp.nan)
+        return Outcome(kept[0], value, kept[2], best.iterations + 1, ~better | (recent <= threshold)), new, recent
+
+    state = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state)
+    outcome = Outcome(start, state.value, state.aux, jnp.asarray(first, jnp.int32), jnp.asarray(False))
+    return jax.lax.while_loop(
+        lambda carry: (carry[0].iterations < budget.iterations) & ~carry[0].converged,
+        step,
+        (outcome, state, jnp.asarray(16 * threshold)),
+    )[0]

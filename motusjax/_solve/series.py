@@ -1,0 +1,124 @@
+"""Streaming a long series of independent frames through the solver, in chunks that bound memory."""
+
+import collections
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._arrays import real_dtype
+from .._memory import memory_limit, require_memory
+from .checkpoint import Checkpoint
+from .prepare import Prepared, prepare
+from .problem import Problem, frame_bands
+from .solve import FrameFits, fit_frames
+
+Frames = Int[np.ndarray, " n"]
+_MOST_FRAMES_PER_DEVICE = 32
+
+
+def group_by_band(problem: Problem, build: Callable[..., Problem]) -> list[tuple[Frames, Problem]]:
+    """Frames that sample different bands get their own plans, so that no frame depends on its company."""
+    groups = collections.defaultdict(list)
+    for frame, band in enumerate(frame_bands(problem.kspace, problem.reference.grid)):
+        groups[band].append(frame)
+    if len(groups) == 1:
+        return [(np.arange(len(problem.kspace)), problem)]
+    planned = []
+    for frames in groups.values():
+        kspace = problem.kspace[frames]
+        try:
+            own = build(kspace)
+        except ValueError:
+            # The series as a whole was accepted, so these frames are reported as failed and do not stop the rest.
+            own = problem._with(kspace=kspace)
+        planned.append((np.array(frames), own))
+    return planned
+
+
+def fit_series(
+    groups: list[tuple[Frames, Problem]],
+    start: Float[np.ndarray, "frames *parameters"],
+    *,
+    batch_size: int | None,
+    devices: Sequence[jax.Device],
+    checkpoint: Checkpoint | None,
+    advance: Callable[[int], Any],
+) -> FrameFits:
+    """Fit every frame that `checkpoint` does not hold, calling `advance` with the number of frames as they finish."""
+    require_memory(2 * start.nbytes, "The result", "reconstruct fewer frames at a time or use wider knots")
+    kinds = (np.int32, np.int32, real_dtype(), real_dtype(), np.complex128, real_dtype())
+    fits = FrameFits(np.zeros(start.shape, start.dtype), *(np.zeros(len(start), kind) for kind in kinds))
+    done = np.zeros(len(start), bool) if checkpoint is None else checkpoint.restore(fits)
+    advance(int(done.sum()))
+
+    def fit_chunk(frames: Frames, problem: Problem, prepared: Prepared, size: int, chunk: Frames) -> None:
+        # The last chunk is filled up with repeats, which spares it a compilation of its own.
+        filled = np.pad(chunk, (0, size - len(chunk)), "edge")
+        with _placed_on(devices):
+            part = problem._with(kspace=problem.kspace[filled])
+            found = fit_frames(part, prepared, start[frames[filled]], tuple(devices) if len(devices) > 1 else None)
+        found = FrameFits(*(array[: len(chunk)] for array in found))
+        if checkpoint is not None:
+            checkpoint.write(frames[chunk], found)
+        for whole, array in zip(fits, found, strict=True):
+            whole[frames[chunk]] = array  # type: ignore[index]
+        advance(len(chunk))
+
+    for frames, problem in groups:
+        pending = np.flatnonzero(~done[frames])
+        if len(pending):
+            size, workers = _chunking(problem, batch_size, devices)
+            chunks = [pending[first : first + size] for first in range(0, len(pending), size)]
+            run_on_threads(partial(fit_chunk, frames, problem, prepare(problem), size), chunks, workers)
+    return fits
+
+
+def _chunking(problem: Problem, batch_size: int | None, devices: Sequence[jax.Device]) -> tuple[int, int]:
+    """The frames in a chunk, and the chunks that run at once.
+
+    A CPU is fastest with one frame on each core, as no frame then waits for a slower one. An accelerator needs a batch.
+    """
+    affordable = max(int(0.5 * memory_limit() / problem._frame_bytes), 1)
+    on_cpu = devices[0].platform == "cpu"
+    if batch_size is None:
+        batch_size = 1 if on_cpu else min(affordable, _MOST_FRAMES_PER_DEVICE)
+    batch_size = min(batch_size, -(-len(problem.kspace) // len(devices)))
+    require_memory(batch_size * problem._frame_bytes, f"A batch of {batch_size} frames", "lower batch_size")
+    workers = min(cpu_cores(), max(affordable // batch_size, 1)) if on_cpu and len(devices) == 1 else 1
+    return batch_size * len(devices), workers
+
+
+def cpu_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_on_threads(function: Callable[[Any], Any], items: Sequence[Any], workers: int) -> list[Any]:
+    """`function` of each item. After an error or Ctrl-C, items that have started finish and no others start."""
+    if workers == 1 or len(items) == 1:
+        return [function(item) for item in items]
+    double = real_dtype() == np.float64
+
+    def run(item: Any) -> Any:
+        # JAX's context managers hold for one thread only.
+        with jax.enable_x64(double):
+            return function(item)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(run, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def _placed_on(devices: Sequence[jax.Device]) -> Iterator[None]:
+    elsewhere = len(devices) == 1 and devices[0] != jax.local_devices()[0]
+    with jax.default_device(devices[0]) if elsewhere else contextlib.nullcontext():
+        yield

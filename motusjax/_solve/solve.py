@@ -1,0 +1,192 @@
+"""The whole fit of a problem's frames, coarse to fine, as a pure function."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+from .._arrays import AnyArray, is_traced, namespace, real_dtype
+from .._forward import Source
+from .._fourier import backend_on
+from .._grid import Grid
+from .._models import Model
+from .._motion import Motion
+from .._penalties import Penalty
+from .._result import Result
+from .._status import Status
+from .devices import map_frames
+from .fit import LevelFit, fit_level
+from .objective import Objective, Samples, sample_scales, select_samples
+from .outcome import Budget
+from .prepare import Prepared, prepare
+from .problem import Problem
+from .start import start_parameters
+
+# Above this relative residual the model explains less than half of the weighted samples' power.
+POOR_FIT = 0.5**0.5
+STIFFEN = 1.0
+LOOSEN = 2.0
+
+
+class FrameFits(NamedTuple):
+    """The part of a `Result` that has a frame axis."""
+
+    parameters: Float[AnyArray, "frames *parameters"]
+    status: Int[AnyArray, " frames"]
+    iterations: Int[AnyArray, " frames"]
+    residual_before: Float[AnyArray, " frames"]
+    residual_after: Float[AnyArray, " frames"]
+    gain: Complex[AnyArray, " frames"]
+    min_jacobian: Float[AnyArray, " frames"]
+
+
+def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[jax.Device] | None = None) -> Result:
+    """Fit all frames of `problem` at once, under `vmap`. Trouble is reported in `Result.status`, never raised.
+
+    It works under `jit`, `vmap`, `grad` and `jvp`. The motion is differentiated by the implicit function theorem,
+    which is exact at a minimum: use a small `tolerance`. The other fields of the result are treated as constants.
+
+    Args:
+        problem: What to fit.
+        start: Where to begin: a motion of any model, with one frame or as many as the k-space.
+        devices: Share the frames out between these devices.
+    """
+    first = start_parameters(start, _required(problem).model, problem.reference.grid, len(problem.kspace))
+    return as_result(problem, fit_frames(problem, prepare(problem), first, devices and tuple(devices)))  # type: ignore[arg-type]
+
+
+def objective(problem: Problem, parameters: ArrayLike) -> Float[Array, " frames"]:
+    """What `solve` minimises at its finest level, in mm², for `(frames, ...)` parameters of the problem's model."""
+    plan, grid = _required(problem)._plan, problem.reference.grid
+    values = Motion(problem.model, parameters, grid).parameters.astype(real_dtype())
+    if len(values) != len(problem.kspace):
+        raise ValueError(f"parameters has {len(values)} frames, but the k-space has {len(problem.kspace)}.")
+    samples = select_samples(problem.kspace, plan.levels[-1], grid, plan.ramp)
+    return _evaluate(problem.model, prepare(problem).sources[-1], problem.penalties, samples, values)
+
+
+def fit_frames(
+    problem: Problem,
+    prepared: Prepared,
+    start: Float[AnyArray, "frames *parameters"],
+    devices: tuple[jax.Device, ...] | None,
+) -> FrameFits:
+    plan, grid, model = problem._plan, problem.reference.grid, problem.model
+    traced = is_traced(problem, start)
+    samples = [select_samples(problem.kspace, level, grid, plan.ramp) for level in plan.levels]
+
+    def run(index: int, parameters: AnyArray, iterations: int, differentiable: bool = False) -> LevelFit:
+        coarseness = len(plan.levels) - 1 - index
+        budget = Budget(np.asarray(iterations, np.int32), np.asarray(plan.tolerance * LOOSEN**coarseness, real_dtype()))
+        penalties = tuple(
+            eqx.tree_at(lambda p: p.weight, p, np.asarray(p.weight * STIFFEN**coarseness, real_dtype()))
+            if not is_traced(p)
+            else p
+            for p in problem.penalties
+        )
+        fit = fit_level(
+            model,
+            prepared.sources[index],
+            penalties,
+            samples[index],
+            parameters,
+            budget,
+            plan.optimiser,
+            devices,
+            differentiable,
+        )
+        return fit if is_traced(fit) else jax.device_get(fit)
+
+    finest = len(plan.levels) - 1
+    before = run(finest, start_parameters(None, model, grid, len(start)), 0)
+    parameters, iterations = start, 0
+    for index in range(len(plan.levels)):
+        fit = run(index, parameters, plan.iterations, traced and index == finest)
+        parameters, iterations = fit.parameters, iterations + fit.iterations
+
+    xp = namespace(fit)
+    status = _status(problem, fit, samples[-1])
+    failed = (status == Status.NO_SIGNAL) | (status == Status.NOT_FINITE)
+    parameters = xp.where(failed.reshape(-1, *[1] * (start.ndim - 1)), start, parameters)
+    residuals = [xp.where(failed, 1, found.residual) for found in (before, fit)]
+    gain = xp.where(failed, 0, fit.gain) * (sample_scales(problem.kspace) / prepared.scale)
+    return FrameFits(parameters, status, iterations, *residuals, gain, min_jacobian(model, parameters, grid))  # type: ignore[call-arg, arg-type]
+
+
+def _status(problem: Problem, fit: LevelFit, samples: Samples) -> Int[AnyArray, " frames"]:
+    xp = namespace(fit, samples)
+    measurements = 2 * problem.kspace.coils * (samples.root_weights > 0).sum(1)
+    endings = {
+        Status.NO_SIGNAL: measurements < (4 if problem.penalties else problem._size + 2),
+        Status.NOT_FINITE: ~xp.isfinite(fit.residual),
+        Status.POOR_FIT: fit.residual > POOR_FIT,
+        Status.AT_BOUND: fit.at_bound,
+        Status.ITERATION_LIMIT: ~fit.converged,
+    }
+    return xp.select(list(endings.values()), [int(ending) for ending in endings], 0).astype(np.int32)
+
+
+def min_jacobian(
+    model: Model, parameters: Float[AnyArray, "frames *parameters"], grid: Grid
+) -> Float[AnyArray, " frames"]:
+    found = _min_jacobian(model, parameters, grid)
+    return found if is_traced(found) else np.asarray(found)
+
+
+@eqx.filter_jit
+def _min_jacobian(model: Model, parameters: Float[Array, "frames *parameters"], grid: Grid) -> Float[Array, " frames"]:
+    at = model._probe_grid(grid)
+    return jax.lax.map(lambda p: model._field(p, grid, at).determinant.min(), jax.lax.stop_gradient(parameters))
+
+
+@eqx.filter_jit
+def _evaluate(
+    model: Model, source: Source, penalties: tuple[Penalty, ...], samples: Samples, parameters: Array
+) -> Float[Array, " frames"]:
+    def one(shared: tuple, frame: tuple) -> Array:
+        return Objective(*shared, frame[0])(frame[1])[0]  # type: ignore[call-arg]
+
+    return map_frames(one, (model, source, penalties), (samples, parameters), None)
+
+
+def as_result(problem: Problem, fits: FrameFits) -> Result:
+    motion = Motion(problem.model, fits.parameters, problem.reference.grid)
+    return Result(motion, *fits[1:], problem.reference, settings_of(problem))
+
+
+def settings_of(problem: Problem) -> dict[str, Any]:
+    plan, finest = problem._plan, problem._plan.levels[-1]
+    backend = "spectrum"
+    if finest.voxels is not None and finest.transform is not None:
+        backend = backend_on(finest.transform.backend, jax.default_backend(), finest.voxels.size * finest.count)
+    return {
+        "model": type(problem.model).__name__,
+        "penalties": [
+            [type(p).__name__, None if is_traced(p) else float(f"{p.weight:.6g}")] for p in problem.penalties
+        ],
+        "conserve": plan.conserve,
+        "open_faces": [list(pair) for pair in plan.faces],
+        "ramp": plan.ramp,
+        "masked": problem.mask is not None,
+        "coils": problem.kspace.coils,
+        "samples": problem.kspace.samples.shape[-1],
+        "resolutions": [round(0.5 / max(level.band), 3) for level in plan.levels],
+        "optimiser": plan.optimiser,
+        "iterations": plan.iterations,
+        "tolerance": plan.tolerance,
+        "accuracy": plan.accuracy,
+        "backend": backend,
+        "platform": jax.default_backend(),
+        "precision": real_dtype().name,
+    }
+
+
+def _required(problem: Problem) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"Expected a motusjax.Problem, not {type(problem).__name__}: use Problem(reference, kspace, model)."
+        )
+    return problem

@@ -1,0 +1,59 @@
+"""Turning a user's starting motion into parameters of the model being fitted."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import AnyArray, along_axes, namespace, real_dtype
+from .._grid import Grid, bounded_grid, tiling_grid
+from .._models import BSpline, Model
+from .._models.base import Parameters, no_motion
+from .._motion import Motion
+from .outcome import Budget
+from .quasi_newton import lbfgs
+
+
+def start_parameters(
+    start: Motion | None, model: Model, grid: Grid, frames: int
+) -> Float[AnyArray, "frames *parameters"]:
+    """The parameters of `model` that come closest to `start`, for each frame."""
+    if start is None:
+        found = np.asarray(model.initial(grid), real_dtype())[None]
+    elif not isinstance(start, Motion):
+        raise TypeError(f"start must be a motusjax.Motion, such as result.motion, not {type(start).__name__}.")
+    elif len(start) not in (1, frames):
+        raise ValueError(f"start has {len(start)} frames; it must have one, or {frames} like the k-space.")
+    elif not start._covers(grid):
+        raise ValueError("start has another field of view than the reference: use a motion of the same reference.")
+    elif (
+        start.grid == grid
+        and jax.tree.structure(start.model) == jax.tree.structure(model)
+        and not jax.tree.leaves(model)
+    ):
+        found = start.parameters.astype(real_dtype())
+    else:
+        found = _converted(start, model, grid)
+    return namespace(found).broadcast_to(found, (frames, *found.shape[1:]))
+
+
+@eqx.filter_jit
+def _converted(start: Motion, model: Model, grid: Grid) -> Float[Array, "frames *parameters"]:
+    at = tiling_grid(grid, 2 * np.array(model._counts(grid))) if isinstance(model, BSpline) else bounded_grid(grid, 16)
+
+    def convert(parameters: Parameters) -> Parameters:
+        target = start.model._field(parameters, start.grid, at).displacement
+        if isinstance(model, BSpline):
+            inverses = [np.linalg.pinv(basis).astype(real_dtype()) for basis in model._bases(grid, at)]
+            return jnp.moveaxis(along_axes(target, inverses), 0, -1)
+        origin, precondition = no_motion(model, grid), model._preconditioner(grid, jnp.zeros(()))
+
+        def misfit(step: Array) -> tuple[Array, None]:
+            field = model._field(origin + precondition(step.reshape(origin.shape)), grid, at)
+            return ((field.displacement - target) ** 2).sum(-1).mean(), None
+
+        budget = Budget(np.int32(200), real_dtype().type(1e-6 * grid.fov.max()))  # type: ignore[arg-type]
+        return origin + precondition(lbfgs(misfit, jnp.zeros(origin.size), budget).point.reshape(origin.shape))
+
+    return jax.lax.map(convert, jax.lax.stop_gradient(jnp.asarray(start.parameters, real_dtype())))
