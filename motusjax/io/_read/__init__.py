@@ -1,0 +1,17 @@
+"""The readers. Each imports its format's library on first use."""
+
+from ._describe import describe
+from ._images import read_image, read_series
+from ._kspace import read_field_of_view, read_kspace, stream_kspace
+from ._maps import read_mask, read_sensitivities
+
+__all__ = [
+    "describe",
+    "read_field_of_view",
+    "read_image",
+    "read_kspace",
+    "read_mask",
+    "read_sensitivities",
+    "read_series",
+    "stream_kspace",
+]

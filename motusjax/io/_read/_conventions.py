@@ -1,0 +1,190 @@
+"""Settling the units of a trajectory and the sign of the Fourier transform."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._image import Image
+from ._match import Match, Matcher
+from ._messages import log
+from ._scan import Block, Converted, Frame, Scan, convert
+
+_LEAST_SCORE = 0.3  # below this the data do not look like the reference
+_FAIR_SCORE = 0.5  # another body of the same build rarely reaches this
+_GOOD_SCORE = 0.7  # enough to confirm the stated units without trying others, or to overrule them
+_TELLING = 100  # with fewer independent samples, a poor score does not show that the data are wrong
+_FRAMES_TRIED = (1, 8, 64)
+_MOST_SAMPLES = 100_000
+
+
+class Convention(NamedTuple):
+    units: str
+    sign: int
+
+    def __str__(self) -> str:
+        return f"units {self.units} and sign {self.sign:+d}"
+
+
+class _Undecided(ValueError):
+    """The frames seen so far do not settle the convention. `unconfirmed` is one that nothing speaks against."""
+
+    def __init__(self, message: str, unconfirmed: Convention | None = None) -> None:
+        super().__init__(message)
+        self.unconfirmed = unconfirmed
+
+
+def converted_frames(scan: Scan, reference: Image | None, units: str | None, sign: int | None) -> Iterator[Converted]:
+    """The scan's frames in the library's convention, settled on as few frames as will do.
+
+    `reference` is None if there is nothing to check against.
+    """
+    if units is not None and units not in scan.scales:
+        raise ValueError(f"units (--units) for {scan.name} must be one of {', '.join(scan.scales)}, not {units!r}.")
+    seen: list[Frame] = []
+    found = _settled(scan, seen, None if reference is None else Matcher(reference), units, sign)
+    while seen:
+        yield convert(seen.pop(0), scan.scales[found.units], found.sign)
+    for frame in scan.frames:
+        yield convert(frame, scan.scales[found.units], found.sign)
+
+
+def _settled(scan: Scan, seen: list[Frame], matcher: Matcher | None, units: str | None, sign: int | None) -> Convention:
+    """Moves frames from the scan to `seen` until they settle the convention."""
+    problem = _Undecided(f"{scan.name} holds no samples.")
+    for count in _FRAMES_TRIED:
+        more = list(itertools.islice(scan.frames, count - len(seen)))
+        if not more:
+            break
+        seen += more
+        probe = _probe(scan, seen)
+        try:
+            return _checked(scan, probe, matcher, units, sign) if matcher else _unchecked(scan, probe, units, sign)
+        except _Undecided as error:
+            problem = error
+        if problem.unconfirmed and count > 1:  # a live stream is not held up for long just to confirm it
+            break
+    if problem.unconfirmed is None:
+        raise ValueError(str(problem))
+    log.warning("%s", problem)
+    return problem.unconfirmed
+
+
+def _probe(scan: Scan, frames: list[Frame]) -> Frame:
+    """The measured samples of all frames as one frame. Of too many, the innermost and an even spread are kept."""
+    blocks = [block for frame in frames for block in frame]
+    total, probe = sum(len(block.coordinates) for block in blocks), []
+    for block in blocks:
+        if not (np.isfinite(block.coordinates).all() and np.isfinite(block.samples).all()):
+            raise ValueError(f"{scan.name} has NaN or infinite samples or coordinates: remove or replace them.")
+        kept = np.arange(len(block.coordinates)) if block.weights is None else np.flatnonzero(block.weights)
+        if total > 2 * _MOST_SAMPLES:
+            stride = total // _MOST_SAMPLES
+            inner = np.argsort(np.linalg.norm(block.coordinates[kept], axis=1))[: len(kept) // stride]
+            kept = np.union1d(kept[inner], np.random.default_rng(0).choice(kept, len(inner)))
+        probe.append(Block(block.samples[:, kept], block.coordinates[kept], block.axes, block.centre))
+    return probe
+
+
+def _distinct(scan: Scan, names: list[str]) -> list[str]:
+    """The first of each set of units that mean the same for this scan."""
+    scales = [scan.scales[name] for name in names]
+    # A reconstruction matrix is often the encoded one rounded up, which makes no second reading of the trajectory.
+    limits = [0.03 if "recon" in name else 1e-3 for name in names]
+    return [n for i, n in enumerate(names) if not any(np.allclose(scales[i], s, limits[i], 0) for s in scales[:i])]
+
+
+def _unchecked(scan: Scan, probe: Frame, units: str | None, sign: int | None) -> Convention:
+    units = units or scan.units or _units_from_header(scan, probe)
+    if not (sign or scan.sign):
+        log.warning(
+            "%s: no image to check the Fourier sign against, so taking -1. If images come out mirrored through their "
+            "centre, give sign (--sign) +1.",
+            scan.name,
+        )
+    return Convention(units, sign or scan.sign or -1)
+
+
+def _units_from_header(scan: Scan, probe: Frame) -> str:
+    """The only units in which the trajectory ends near the edge of the encoded matrix."""
+    names = list(scan.scales)
+    if scan.band is not None:
+        extent = np.max([np.abs(block.coordinates).max(0, initial=0) for block in probe], 0)
+        # A single spoke along the diagonal of a cube reaches 0.58 on each axis.
+        names = _distinct(scan, [n for n in names if 0.55 <= (extent * scan.scales[n] / scan.band).max() <= 1.1])
+        if len(names) == 1:
+            log.info("%s: taking units %s, the only ones that fill the header's encoded matrix.", scan.name, names[0])
+            return names[0]
+    raise _Undecided(
+        f"{scan.name} does not settle the units of its trajectory, and there is no image to check them against: "
+        f"give units (--units), one of {', '.join(names or scan.scales)}."
+    )
+
+
+def _matches(scan: Scan, probe: Frame, matcher: Matcher, stated_units: str | None) -> dict[Convention, Match]:
+    """The conventions that leave enough samples to compare, best first."""
+    matches = {}
+    for name in _distinct(scan, sorted(scan.scales, key=lambda name: name != stated_units)):
+        for candidate in (Convention(name, -1), Convention(name, 1)):
+            if match := matcher.match(*convert(probe, scan.scales[name], candidate.sign)[:2]):
+                matches[candidate] = match
+        if name == stated_units and any(match.score >= _GOOD_SCORE for match in matches.values()):
+            break
+    return dict(sorted(matches.items(), key=lambda item: -item[1].score))
+
+
+def _checked(scan: Scan, probe: Frame, matcher: Matcher, units: str | None, sign: int | None) -> Convention:
+    """An option is binding. What the format states gives way only to a convention that is clearly better."""
+    stated_units, stated_sign = units or scan.units, sign or scan.sign
+    matches = _matches(scan, probe, matcher, stated_units)
+    top, best = next(iter(matches.items()), (Convention("", 0), Match(0.0, 0)))
+    allowed = [c for c in matches if units in (None, c.units) and sign in (None, c.sign)]
+    rivals = [c for c in allowed if not _beats(best, matches[c])]
+    rivals = [c for c in rivals if stated_units in (None, c.units) and stated_sign in (None, c.sign)] or rivals
+    needed = _LEAST_SCORE if rivals and stated_units in (None, rivals[0].units) else _GOOD_SCORE
+    fits = bool(rivals) and matches[rivals[0]].score >= needed
+    if fits and len(rivals) == 1:
+        others = max((match.score for c, match in matches.items() if c != rivals[0]), default=0)
+        share = f"{matches[rivals[0]].score:.0%} of the signal (any other reading: {others:.0%})"
+        log.info("%s: read with %s, in which the reference explains %s.", scan.name, rivals[0], share)
+        return rivals[0]
+    if not rivals and best.score >= (_FAIR_SCORE if allowed else _GOOD_SCORE):
+        wrong = _options(units not in (None, top.units), sign not in (None, top.sign))
+        raise _Undecided(
+            f"{scan.name} fits the reference with {top} ({best.score:.0%} of the signal explained), and not as given: "
+            f"correct {wrong}, or set check=False (--no-check)."
+        )
+    if (
+        not fits
+        and max((m.samples for c, m in matches.items() if stated_units in (None, c.units)), default=0) < _TELLING
+    ):
+        few = f"{scan.name} has too few samples near the centre of k-space to check it against the reference"
+        if stated_units and stated_sign:
+            raise _Undecided(f"{few}.", Convention(stated_units, stated_sign))
+        raise _Undecided(f"{few}: give {_options(not stated_units, not stated_sign)}.")
+    causes = f"another subject, body part or contrast, or a mistake in {scan.advice}"
+    if not fits:
+        share = f"{matches[allowed[0]].score:.0%}" if allowed else "none"
+        raise _Undecided(
+            f"{scan.name} does not look like this reference, which explains {share} of its signal. Likely causes: "
+            f"{causes}. To read it anyway, set check=False (--no-check)."
+        )
+    scores = "; ".join(f"{c}: {matches[c].score:.0%}" for c in rivals[:3])
+    open_ones = _options(len({c.units for c in rivals}) > 1, len({c.sign for c in rivals}) > 1)
+    doubt = f" So poor a fit can also mean {causes}." if best.score < _FAIR_SCORE else ""
+    raise _Undecided(
+        f"{scan.name} fits the reference about equally in several conventions ({scores}), as happens with a symmetric "
+        f"object or few samples: give {open_ones}.{doubt}"
+    )
+
+
+def _beats(best: Match, other: Match) -> bool:
+    """Whether `other` leaves clearly more unexplained. The fewer the samples, the wider the gap must be."""
+    floor = 0.03  # the error of the match itself, below which misfits do not differ
+    gap = np.log((1 + floor - other.score) / (1 + floor - best.score))
+    return bool(gap > 0.1 + 3 / np.sqrt(best.samples))
+
+
+def _options(units: bool, sign: bool) -> str:
+    return " and ".join(["units (--units)"] * units + ["sign (--sign)"] * sign)

@@ -1,0 +1,102 @@
+"""MetaImage and NRRD images, through SimpleITK.
+
+ITK fills in what a header leaves out and stops reading a number at the first odd character, both without a word. So
+the header's text is consulted for what it states.
+"""
+
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._formats import Format
+from ._messages import parsing
+from ._stack import Stack, images_last
+from ._text import header_lines
+
+_SPACING = ("ElementSpacing", "ElementSize", "spacings", "space directions")
+_PLACEMENT = ("TransformMatrix", "Rotation", "Orientation", "space")
+_NUMBERS = ("ElementSpacing", "ElementSize", "spacings", "DimSize", "sizes", "Offset", "Position", "Origin")
+_MM_PER_UNIT = {"mm": 1.0, "": 1.0, "cm": 10.0, "m": 1000.0, "um": 0.001, "µm": 0.001, "microns": 0.001}
+
+
+def read_itk(path: Path, kind: Format) -> Stack:
+    import SimpleITK
+
+    fields = _header(path, kind)
+    image = load(path, kind, "MetaImageIO" if kind is Format.METAIMAGE else "NrrdImageIO")
+    ndim, array = image.GetDimension(), SimpleITK.GetArrayFromImage(image)
+    if image.GetNumberOfComponentsPerPixel() > 1 and not np.iscomplexobj(array):
+        array = np.moveaxis(array, -1, 0)
+    spatial = min(ndim, 3)
+    array = images_last(array.T, spatial)
+    stated = [fields[key].lower().split() for key in _SPACING if key in fields]
+    if not stated or sum(word not in ("nan", "none") for word in stated[0]) < spatial:
+        return Stack(array)
+    unit = (re.findall(r'"([^"]*)"', fields.get("space units", fields.get("units", ""))) or ["mm"])[0]
+    if unit not in _MM_PER_UNIT:
+        raise ValueError(f"{path} measures space in {unit!r}: export it in mm.")
+    spacing, origin, axes = np.ones(3), np.zeros(3), np.eye(3)
+    spacing[:spatial] = np.multiply(image.GetSpacing()[:3], _MM_PER_UNIT[unit])
+    if not any(key in fields for key in _PLACEMENT):
+        return Stack(array, spacing)
+    origin[:spatial] = np.multiply(image.GetOrigin()[:3], _MM_PER_UNIT[unit])
+    axes[:spatial, :spatial] = np.reshape(image.GetDirection(), (ndim, ndim))[:3, :3].T
+    return Stack(array, spacing, origin, axes)
+
+
+def load(path: Path, kind: Format, reader: str) -> Any:
+    """The SimpleITK image in a file."""
+    import SimpleITK
+
+    with parsing(path, kind), _without_stderr():
+        try:
+            return SimpleITK.ReadImage(str(path), imageIO=reader)
+        except RuntimeError:  # its text is a C++ trace, and often blames an unrelated system error
+            raise RuntimeError("the header is invalid, or the voxels it names are missing or incomplete") from None
+
+
+def _header(path: Path, kind: Format) -> dict[str, str]:
+    with path.open("rb") as file:
+        start = file.read(1 << 20)
+    if start.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")):
+        raise ValueError(f"{path} starts with a byte-order mark, which {kind} forbids: save it as plain ASCII text.")
+    fields = {}
+    for line in header_lines(start):
+        key, _, value = (part.strip() for part in line.partition("=" if kind is Format.METAIMAGE else ":"))
+        if key == "ElementDataFile" or (not line and kind is Format.NRRD):
+            break
+        fields[key] = value
+    ndim = fields.get("NDims", fields.get("dimension", ""))
+    for key in fields.keys() & {*_NUMBERS, *_PLACEMENT[:3]} if ndim.isdecimal() else ():
+        words, count = fields[key].split(), int(ndim) ** (2 if key in _PLACEMENT else 1)
+        if len(words) != count or not all(
+            re.fullmatch(r"[-+]?[0-9]*\.?[0-9]*([eE][-+]?[0-9]+)?|(?i:nan)", w) for w in words
+        ):
+            raise ValueError(
+                f"{path} has {key} {fields[key][:80]!r}: write {count} numbers with decimal points and spaces between."
+            )
+    return fields
+
+
+@contextmanager
+def _without_stderr() -> Iterator[None]:
+    """ITK's C++ code writes straight to file descriptor 2."""
+    if sys.stderr is None:
+        yield
+        return
+    sys.stderr.flush()
+    saved = os.dup(2)
+    try:
+        with tempfile.TemporaryFile() as sink:
+            os.dup2(sink.fileno(), 2)
+            yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)

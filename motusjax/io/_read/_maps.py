@@ -1,0 +1,87 @@
+"""Masks and coil sensitivities, brought onto the reference's grid."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Bool, Inexact
+
+from ..._arrays import numeric
+from ..._image import Image
+from ._bart import COILS, read_cfl
+from ._formats import Format, identify
+from ._images import read_stack
+from ._messages import PathLike, by, log, naming
+from ._stack import Stack
+from ._variables import Variables
+
+
+def read_mask(path: PathLike, reference: Image, *, variable: str | None = None) -> Bool[np.ndarray, "*shape"]:
+    """Reads a mask, true where the file is not zero, on the grid of `reference`.
+
+    If both have a patient geometry the mask may have any grid; otherwise it must have the reference's shape.
+    """
+    maps = _read_maps(path, reference, variable, ("mask",), "a mask", order=0)
+    if len(maps) > 1:
+        raise ValueError(f"{path} holds {len(maps)} images: save the mask as a single one.")
+    if not maps.any():
+        raise ValueError(f"{path} marks no voxel of the reference: it is empty, or was drawn on another scan.")
+    return maps[0] != 0
+
+
+def read_sensitivities(
+    path: PathLike, reference: Image, *, variable: str | None = None
+) -> Inexact[np.ndarray, "coils *shape"]:  # noqa: F821
+    """Reads coil sensitivities on the grid of `reference`. Of BART's sets of ESPIRiT maps, the first is taken.
+
+    If both have a patient geometry the maps may have any grid; otherwise they must have the reference's shape.
+    """
+    names = ("Sensitivities", "sens", "smaps", "csm", "maps")
+    return _read_maps(path, reference, variable, names, "the sensitivities", order=1)
+
+
+def _read_maps(
+    name: PathLike, reference: Image, variable: str | None, usual: Sequence[str], what: str, *, order: int
+) -> Inexact[np.ndarray, "..."]:
+    if not isinstance(reference, Image):
+        raise TypeError(f"reference must be a motusjax.Image, not {type(reference).__name__}: see read_image.")
+    path, kind = identify(name)
+    if kind in (Format.NUMPY, Format.MATLAB):
+        variables = Variables(path, kind)
+        array = np.asarray(variables.arrays[variables.choose(variable, usual, what, axes=2)]).squeeze()
+        last = np.moveaxis(array, -1, 0) if array.ndim else array
+        layouts = [array[None], *([array, last] if kind is Format.NUMPY else [last, array])]
+    else:
+        stack = read_stack(path, kind, variable)
+        if stack.spacing is not None and stack.axes is not None and reference.geometry is not None:
+            return _resampled(path, stack, reference, order)
+        array = stack.array.reshape(-1, *stack.shape)
+        if kind is Format.BART and len(array) > (coils := read_cfl(path).shape[COILS]):
+            log.info("%s has %d sets of maps: using the first.", path, len(array) // coils)
+            array = array[:coils]
+        layouts = [array, np.moveaxis(array[0], -1, 0)] if len(array) == 1 else [array]
+    for maps in layouts:
+        if maps.shape[1:] == reference.shape:
+            with naming(path):
+                return np.asarray(numeric(np.array(maps, order="C"), "The array"))
+    raise ValueError(
+        f"{path} has the shape {by(array.squeeze().shape)}, but the reference has {by(reference.shape)} voxels: "
+        f"save {what} on the reference's grid."
+    )
+
+
+def _resampled(path: Path, stack: Stack, reference: Image, order: int) -> Inexact[np.ndarray, "..."]:
+    from scipy.ndimage import map_coordinates
+
+    place = reference.geometry
+    assert place is not None and stack.axes is not None and stack.spacing is not None
+    points = place.centre + reference.grid.points @ np.array(place.axes)[: len(reference.shape)]
+    with naming(path):
+        steps = np.linalg.pinv(stack.axes * stack.spacing[:, None])
+        values = np.asarray(numeric(stack.array, "The array"))
+    indices = ((points - stack.origin) @ steps).round(3)  # rounding keeps the values of a matching grid exact
+    inside = ((indices >= -0.5) & (indices <= np.array(values.shape[1:]) - 0.5)).all(-1)
+    if not inside.any():
+        raise ValueError(f"{path} lies outside the reference's field of view: it belongs to another scan.")
+    indices = np.moveaxis(indices, -1, 0)
+    return np.stack([map_coordinates(one, indices, order=order, mode="nearest") * inside for one in values])

@@ -1,0 +1,109 @@
+"""What every k-space reader returns, and its conversion to the reference's axes and units."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ..._kspace import KSpace
+
+
+class Block(NamedTuple):
+    """Samples taken with the slab in one place.
+
+    Attributes:
+        coordinates: Along the scan's axes, in the file's units.
+        axes: The scan's axes as rows, in the reference's axes.
+        centre: The slab's centre, in mm from the reference's centre voxel.
+    """
+
+    samples: Complex[np.ndarray, "coils M"]
+    coordinates: Float[np.ndarray, "M d"]
+    axes: Float[np.ndarray, "d d"]
+    centre: Float[np.ndarray, " d"]
+    weights: Float[np.ndarray, " M"] | None = None
+
+
+Frame = list[Block]
+
+
+@dataclass
+class Scan:
+    """K-space as its file has it.
+
+    Attributes:
+        name: The file, for messages.
+        scales: For each unit that the coordinates may have, the factors that turn it into cycles/mm.
+        units: The units, if the format or the file states them.
+        sign: The sign in the exponent of the signal, if the format or the file states it.
+        band: The edge of the encoded k-space in cycles/mm, if a header states it.
+        noise: Grows while `frames` is read.
+        advice: What to check, besides the reference, if the data fit in no convention.
+    """
+
+    name: str
+    frames: Iterator[Frame]
+    scales: dict[str, Float[np.ndarray, " d"]]
+    units: str | None = None
+    sign: int | None = None
+    band: Float[np.ndarray, " d"] | None = None
+    noise: list[Complex[np.ndarray, "coils n"]] = field(default_factory=list)
+    advice: str = "the reference's spacing and the order of its axes"
+
+
+class Converted(NamedTuple):
+    samples: Complex[np.ndarray, "coils M"]
+    trajectory: Float[np.ndarray, "M d"]
+    weights: Float[np.ndarray, " M"] | None
+
+
+def unit_scales(
+    ndim: int, fov: Float[np.ndarray, " d"] | None, voxel: Float[np.ndarray, " d"] | None
+) -> dict[str, Float[np.ndarray, " d"]]:
+    """The factors to cycles/mm. Units relative to a grid need its field of view and voxel size in mm."""
+    scales = {}
+    if fov is not None and voxel is not None:
+        scales = {"cycles/fov": 1 / fov, "cycles/voxel": 1 / voxel, "rad/voxel": 1 / (2 * np.pi * voxel)}
+    physical = {"cycles/mm": 1.0, "cycles/m": 1e-3, "rad/mm": 1 / (2 * np.pi), "rad/m": 1e-3 / (2 * np.pi)}
+    return scales | {name: np.full(ndim, factor) for name, factor in physical.items()}
+
+
+def convert(frame: Frame, scale: Float[np.ndarray, " d"], sign: int) -> Converted:
+    """The frame in cycles/mm along the reference's axes, with its phase referred to the reference's centre voxel."""
+    samples, points = [], []
+    for block in frame:
+        k = (block.coordinates * (-sign * scale)) @ block.axes
+        values = np.asarray(block.samples, np.result_type(block.samples.dtype, np.complex64))
+        if block.centre.any():
+            values = values * np.exp(-2j * np.pi * (k @ block.centre)).astype(values.dtype)
+        samples.append(values)
+        points.append(k)
+    weights = None
+    if any(block.weights is not None for block in frame):
+        weights = np.concatenate([np.ones(len(b.coordinates)) if b.weights is None else b.weights for b in frame])
+    joined = np.concatenate(samples, 1)
+    return Converted(joined, np.concatenate(points).astype(joined.real.dtype), weights)
+
+
+def assemble(frames: list[Converted], noise: Sequence[np.ndarray]) -> KSpace:
+    """Pads the frames to one length. Empties the list as it goes, so that the samples are held only once."""
+    first, count = frames[0], len(frames)
+    length = max(len(frame.trajectory) for frame in frames)
+    shared = all(np.array_equal(frame.trajectory, first.trajectory) for frame in frames)
+    weighted = any(frame.weights is not None or len(frame.trajectory) < length for frame in frames)
+    samples = np.zeros((count, len(first.samples), length), first.samples.dtype)
+    trajectory = np.empty((1 if shared else count, length, first.trajectory.shape[1]), first.trajectory.dtype)
+    weights = np.zeros((count, length), first.trajectory.dtype) if weighted else None
+    for index in reversed(range(count)):
+        frame = frames.pop()
+        n = len(frame.trajectory)
+        samples[index, :, :n] = frame.samples
+        if index < len(trajectory):
+            trajectory[index, :n], trajectory[index, n:] = frame.trajectory, frame.trajectory[-1]
+        if weights is not None:
+            weights[index, :n] = 1 if frame.weights is None else frame.weights
+    return KSpace(
+        samples, trajectory[0] if shared else trajectory, weights=weights, noise=np.hstack(noise) if noise else None
+    )

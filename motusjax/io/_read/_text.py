@@ -1,0 +1,10 @@
+"""Decoding the text headers that people open and save in editors."""
+
+import codecs
+
+
+def header_lines(content: bytes) -> list[str]:
+    """The lines without the white space around them. Keys and numbers are ASCII, so a code page does not matter."""
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    return [line.strip() for line in text.splitlines()]
