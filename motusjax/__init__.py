@@ -1,5 +1,6 @@
 """3D body motion straight from a sliver of MRI k-space and one reference image."""
 
+from . import io
 from ._field import Field
 from ._forward import signal
 from ._grid import Grid
@@ -33,6 +34,7 @@ __all__ = [
     "Status",
     "TotalVariation",
     "VolumeChange",
+    "io",
     "load",
     "objective",
     "reconstruct",

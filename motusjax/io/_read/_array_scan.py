@@ -185,7 +185,7 @@ def _frames(path: Path, readouts: Readouts, weights: np.ndarray | None, per_fram
     coordinates = np.broadcast_to(readouts.coordinates, (count, *readouts.coordinates.shape[1:]))
     step = per_frame or lines
     log.info(
-        "%s: %d frames, %d coils, %d readouts of %d samples a frame.",
+        "%s: frames %d, coils %d, readouts a frame %d, samples a readout %d.",
         path,
         -(-count * lines // step),
         coils,
@@ -239,6 +239,7 @@ def _cartesian_scan(
 
 def _grid_frames(path: Path, grids: Shaped[np.ndarray, "frames coils *grid"]) -> Iterator[Frame]:
     shape = np.array(grids.shape[2:])
+    log.info("%s: frames %d, coils %d, on a Cartesian grid of %s.", path, *grids.shape[:2], by(shape))
     for index, grid in enumerate(grids):
         measured = (grid != 0).any(0)
         if not measured.any():

@@ -14,7 +14,7 @@ DIMENSIONS, COILS, TIME = 16, 3, 10
 
 def read_cfl(path: Path) -> np.ndarray:
     """The array with all of BART's dimensions, mapped into memory rather than loaded."""
-    header, values = (path.with_suffix(s.upper() if path.suffix.isupper() else s) for s in (".hdr", ".cfl"))
+    header, values = (_sibling(path, suffix) for suffix in (".hdr", ".cfl"))
     for part in (header, values):
         if not part.is_file():
             raise missing(part, "BART data need both the .hdr and the .cfl file, and this one is missing")
@@ -31,6 +31,11 @@ def read_cfl(path: Path) -> np.ndarray:
 def trimmed(shape: tuple[int, ...]) -> tuple[int, ...]:
     """The shape without its trailing ones."""
     return shape[: max((axis + 1 for axis, n in enumerate(shape) if n > 1), default=1)]
+
+
+def _sibling(path: Path, suffix: str) -> Path:
+    upper = path.with_suffix(suffix.upper())
+    return upper if upper.is_file() else path.with_suffix(suffix)
 
 
 def _dimensions(header: Path) -> tuple[int, ...]:

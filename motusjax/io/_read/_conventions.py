@@ -14,6 +14,7 @@ from ._scan import Block, Converted, Frame, Scan, convert
 _LEAST_SCORE = 0.3  # below this the data do not look like the reference
 _FAIR_SCORE = 0.5  # another body of the same build rarely reaches this
 _GOOD_SCORE = 0.7  # enough to confirm the stated units without trying others, or to overrule them
+_SURE_SCORE = 0.8  # below this, other orders and directions of the axes are tried
 _TELLING = 100  # with fewer independent samples, a poor score does not show that the data are wrong
 _FRAMES_TRIED = (1, 8, 64)
 _MOST_SAMPLES = 100_000
@@ -144,6 +145,8 @@ def _checked(scan: Scan, probe: Frame, matcher: Matcher, units: str | None, sign
     rivals = [c for c in rivals if stated_units in (None, c.units) and stated_sign in (None, c.sign)] or rivals
     needed = _LEAST_SCORE if rivals and stated_units in (None, rivals[0].units) else _GOOD_SCORE
     fits = bool(rivals) and matches[rivals[0]].score >= needed
+    if matches and best.score < _SURE_SCORE:
+        _refuse_other_axes(scan, probe, matcher, Convention(stated_units or top.units, stated_sign or -1), best)
     if fits and len(rivals) == 1:
         others = max((match.score for c, match in matches.items() if c != rivals[0]), default=0)
         share = f"{matches[rivals[0]].score:.0%} of the signal (any other reading: {others:.0%})"
@@ -177,6 +180,34 @@ def _checked(scan: Scan, probe: Frame, matcher: Matcher, units: str | None, sign
         f"{scan.name} fits the reference about equally in several conventions ({scores}), as happens with a symmetric "
         f"object or few samples: give {open_ones}.{doubt}"
     )
+
+
+def _refuse_other_axes(scan: Scan, probe: Frame, matcher: Matcher, convention: Convention, best: Match) -> None:
+    """A mirrored or transposed body can fit tolerably, and would give a wrong motion without any other sign of it."""
+    scale, found = scan.scales[convention.units], []
+    for order in itertools.permutations(range(len(scale))):
+        for flips in itertools.product((1, -1), repeat=len(scale)):
+            if list(order) == sorted(order) and len(set(flips)) == 1:
+                continue  # these are the two signs
+            # A header's field of view belongs to the data's axes, and the reference's to its own.
+            factors = scale if scan.band is None else scale[list(order)]
+            frame = [block._replace(coordinates=block.coordinates[:, order] * flips) for block in probe]
+            match = matcher.match(*convert(frame, factors, convention.sign)[:2])
+            if (
+                match
+                and match.score >= (_FAIR_SCORE if match.samples >= _TELLING else _GOOD_SCORE)
+                and _beats(match, best)
+            ):
+                found.append(
+                    (match.score, ", ".join(f"{'-' * (f < 0)}k{i}" for i, f in zip(order, flips, strict=True)))
+                )
+    if found:
+        score, components = max(found)
+        raise ValueError(
+            f"{scan.name} fits the reference with its components taken as ({components}), which explains {score:.0%} "
+            f"of the signal against {best.score:.0%} as they stand: the axes of the reference or of the data are "
+            "swapped or reversed. Correct them, or set check=False (--no-check)."
+        )
 
 
 def _beats(best: Match, other: Match) -> bool:

@@ -44,7 +44,7 @@ def find_series(path: Path) -> list[list[Slice]]:
     # The file that was named comes first, so that it is kept when the folder also holds a copy of it.
     for file in files if path.is_dir() else [path, *files]:
         header = _header(file)
-        if header is None or (wanted and str(header.get("SeriesInstanceUID", wanted)) != wanted):
+        if header is None or (wanted is not None and not _may_belong(header, wanted)):
             continue
         identity = (header.get("SOPInstanceUID") or file, str(header.get("ImagePositionPatient")), file.stat().st_size)
         if identity not in seen:
@@ -59,6 +59,11 @@ def find_series(path: Path) -> list[list[Slice]]:
 
 def summary(series: list[Slice]) -> str:
     return f"series {series[0].number} with {len(series)} images of {by(series[0].shape)}"
+
+
+def _may_belong(header: Any, series: str) -> bool:
+    own = str(header.get("SeriesInstanceUID", ""))
+    return own == series if "PixelData" in header and own else series.startswith(own)  # it may be cut short
 
 
 def _join(group: list[list[Slice]], item: Slice) -> None:
@@ -84,7 +89,8 @@ def _header(path: Path) -> Any:
         return None
     with parsing(path, Format.DICOM):
         header = pydicom.dcmread(path, defer_size=1024, force=True)
-        header.get("SeriesInstanceUID")
+        for name in ("SeriesInstanceUID", "SOPInstanceUID", "ImagePositionPatient"):
+            header.get(name)  # values are decoded on first use, which may fail or warn
     return header if start[128:] == b"DICM" or "SOPClassUID" in header else None
 
 
@@ -94,8 +100,8 @@ def _slices(path: Path, header: Any = None) -> list[Slice]:
         return []
     with parsing(path, Format.DICOM):
         if "PixelData" not in header:
-            kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
-            if not kind or "Image Storage" in kind.name or "1.2.840.10008.5.1.4.1.1.".startswith(kind):
+            kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
+            if not len(header) or not kind or "Image Storage" in kind.name:
                 raise EOFError("it ends before its pixels")
             return []
         return [_slice(path, header, frame) for frame in range(int(header.get("NumberOfFrames") or 1))]
@@ -127,7 +133,7 @@ def _slice(path: Path, header: Any, frame: int) -> Slice:
     return Slice(
         path,
         frame,
-        series=(str(header.get("SeriesInstanceUID", path.name)), shape, kind, echo),
+        series=(str(header.get("SeriesInstanceUID", "")), shape, kind, echo),
         number=int(value("SeriesNumber") or 0),
         time=tuple(float(clock or 0) for clock in clocks),
         shape=shape,

@@ -21,11 +21,17 @@ class Format(StrEnum):
     RESULT = "motusjax result"
 
 
-_NAMED = {".nii": Format.NIFTI, ".nii.gz": Format.NIFTI, ".mha": Format.METAIMAGE, ".mhd": Format.METAIMAGE}
+_NAMED = {
+    ".nii": Format.NIFTI,
+    ".nii.gz": Format.NIFTI,
+    ".mha": Format.METAIMAGE,
+    ".mhd": Format.METAIMAGE,
+    ".nhdr": Format.NRRD,
+}
 _SIGNED = {b"\x93NUMPY": Format.NUMPY, b"MATLAB": Format.MATLAB, b"NRRD": Format.NRRD}
 _EXPECTED = {
     **dict.fromkeys((".npy", ".npz"), Format.NUMPY),
-    **dict.fromkeys((".nrrd", ".nhdr"), Format.NRRD),
+    ".nrrd": Format.NRRD,
     **dict.fromkeys((".h5", ".mrd"), Format.ISMRMRD),
     **dict.fromkeys((".dcm", ".ima"), Format.DICOM),
     ".mat": "MATLAB (version 5 to 7.3)",
@@ -70,7 +76,7 @@ def _format(path: Path, start: bytes) -> Format:
     if start[128:132] == b"DICM":
         return Format.DICOM
     for signature, kind in _SIGNED.items():
-        if start.removeprefix(b"\xef\xbb\xbf").startswith(signature):
+        if start.startswith(signature):
             return kind
     if start.startswith(b"\x89HDF"):
         return _hdf5_format(path)

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ._formats import Format
+from ._formats import Format, missing
 from ._messages import parsing
 from ._stack import Stack, images_last
 from ._text import header_lines
@@ -23,14 +23,16 @@ from ._text import header_lines
 _SPACING = ("ElementSpacing", "ElementSize", "spacings", "space directions")
 _PLACEMENT = ("TransformMatrix", "Rotation", "Orientation", "space")
 _NUMBERS = ("ElementSpacing", "ElementSize", "spacings", "DimSize", "sizes", "Offset", "Position", "Origin")
+_DATA_FILE = ("ElementDataFile", "data file", "datafile")
 _MM_PER_UNIT = {"mm": 1.0, "": 1.0, "cm": 10.0, "m": 1000.0, "um": 0.001, "µm": 0.001, "microns": 0.001}
 
 
 def read_itk(path: Path, kind: Format) -> Stack:
     import SimpleITK
 
-    fields = _header(path, kind)
-    image = load(path, kind, "MetaImageIO" if kind is Format.METAIMAGE else "NrrdImageIO")
+    lines, fields = _header(path, kind)
+    with _tidied(path, kind, lines, fields) as source:
+        image = load(path, kind, "MetaImageIO" if kind is Format.METAIMAGE else "NrrdImageIO", source)
     ndim, array = image.GetDimension(), SimpleITK.GetArrayFromImage(image)
     if image.GetNumberOfComponentsPerPixel() > 1 and not np.iscomplexobj(array):
         array = np.moveaxis(array, -1, 0)
@@ -51,28 +53,49 @@ def read_itk(path: Path, kind: Format) -> Stack:
     return Stack(array, spacing, origin, axes)
 
 
-def load(path: Path, kind: Format, reader: str) -> Any:
-    """The SimpleITK image in a file."""
+def load(path: Path, kind: Format, reader: str, copy: Path | None = None) -> Any:
+    """The SimpleITK image in a file, or in the `copy` that stands in for it."""
     import SimpleITK
 
     with parsing(path, kind), _without_stderr():
         try:
-            return SimpleITK.ReadImage(str(path), imageIO=reader)
+            return SimpleITK.ReadImage(str(copy or path), imageIO=reader)
         except RuntimeError:  # its text is a C++ trace, and often blames an unrelated system error
             raise RuntimeError("the header is invalid, or the voxels it names are missing or incomplete") from None
 
 
-def _header(path: Path, kind: Format) -> dict[str, str]:
+@contextmanager
+def _tidied(path: Path, kind: Format, lines: list[str], fields: dict[str, str]) -> Iterator[Path]:
+    """A detached header without what editors add and ITK rejects: byte-order marks, stray spaces, odd line ends."""
+    key = next((key for key in _DATA_FILE if key in fields), None)
+    if key is None or "%" in fields[key] or fields[key].upper().startswith(("LOCAL", "LIST")):
+        yield path
+        return
+    values = path.parent.absolute() / fields[key]
+    if not any(Path(f"{values}{ending}").is_file() for ending in ("", ".gz")):
+        raise missing(values, f"The voxels of {path} are in a file that is missing")
+    entry = f"{key}{' =' if kind is Format.METAIMAGE else ':'} {values}"
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "header.mhd" if kind is Format.METAIMAGE else "header.nhdr")
+        text = "\n".join([*(line for line in lines if not line.startswith(key)), entry, ""])
+        copy.write_bytes(text.encode(errors="surrogateescape"))
+        yield copy
+
+
+def _header(path: Path, kind: Format) -> tuple[list[str], dict[str, str]]:
+    """The header's lines, and its values by key."""
     with path.open("rb") as file:
         start = file.read(1 << 20)
-    if start.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")):
-        raise ValueError(f"{path} starts with a byte-order mark, which {kind} forbids: save it as plain ASCII text.")
-    fields = {}
+    lines, fields = [], {}
     for line in header_lines(start):
-        key, _, value = (part.strip() for part in line.partition("=" if kind is Format.METAIMAGE else ":"))
-        if key == "ElementDataFile" or (not line and kind is Format.NRRD):
+        if not line and path.suffix.lower() == ".nrrd":  # the voxels follow
             break
-        fields[key] = value
+        key, _, value = (part.strip() for part in line.partition("=" if kind is Format.METAIMAGE else ":"))
+        if line:
+            lines.append(line)
+            fields[key] = value
+        if key == "ElementDataFile":
+            break
     ndim = fields.get("NDims", fields.get("dimension", ""))
     for key in fields.keys() & {*_NUMBERS, *_PLACEMENT[:3]} if ndim.isdecimal() else ():
         words, count = fields[key].split(), int(ndim) ** (2 if key in _PLACEMENT else 1)
@@ -82,7 +105,7 @@ def _header(path: Path, kind: Format) -> dict[str, str]:
             raise ValueError(
                 f"{path} has {key} {fields[key][:80]!r}: write {count} numbers with decimal points and spaces between."
             )
-    return fields
+    return lines, fields
 
 
 @contextmanager

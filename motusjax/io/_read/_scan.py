@@ -88,7 +88,7 @@ def convert(frame: Frame, scale: Float[np.ndarray, " d"], sign: int) -> Converte
 
 
 def assemble(frames: list[Converted], noise: Sequence[np.ndarray]) -> KSpace:
-    """Pads the frames to one length. Empties the list as it goes, so that the samples are held only once."""
+    """Pads the frames to one length. Empties the list as it goes, to release their memory."""
     first, count = frames[0], len(frames)
     length = max(len(frame.trajectory) for frame in frames)
     shared = all(np.array_equal(frame.trajectory, first.trajectory) for frame in frames)

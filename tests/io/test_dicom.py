@@ -1,0 +1,140 @@
+import shutil
+
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK as sitk
+from pydicom import uid
+
+from motusjax import io
+from tests.io.scans import OBLIQUE
+
+STORED = np.random.default_rng(0).integers(0, 4000, (5, 7, 6), np.uint16)  # slices, rows, columns
+ORIGIN = np.array([10.0, -20.0, 30.0])
+
+
+def dataset(**fields):
+    item = pydicom.Dataset()
+    item.update(fields)
+    return item
+
+
+def numbers(values):
+    return [round(float(value), 8) for value in np.ravel(values)]
+
+
+def save(path, pixels, series=1, kind=uid.MRImageStorage, **fields):
+    file = dataset(SOPClassUID=kind, Modality="MR", PatientName="SECRET", SeriesDescription="SECRET", **fields)
+    file.SeriesInstanceUID, file.SeriesNumber = f"1.2.3.{series}", series
+    file.set_pixel_data(pixels, "MONOCHROME2", 16)
+    file.save_as(path, enforce_file_format=True)
+
+
+def write_series(folder, series=1, time=0, slices=range(5)):
+    """Names and instance numbers are out of order, and each slice has its own slope."""
+    for z in slices:
+        save(
+            folder / f"{(3 * z) % 5}_{series}_{time}",
+            STORED[z] + time,
+            series,
+            InstanceNumber=10 * time + (2 * z) % 5,
+            ImagePositionPatient=numbers(ORIGIN + 3 * z * OBLIQUE[2]),
+            ImageOrientationPatient=numbers(OBLIQUE[:2]),
+            PixelSpacing=[2.0, 1.5],
+            SliceThickness=2.5,
+            RescaleSlope=z + 1,
+            RescaleIntercept=-7,
+        )
+
+
+def check(image, time=0):
+    np.testing.assert_array_equal(image.array, (STORED.T + time) * np.arange(1.0, 6) - 7)
+    np.testing.assert_allclose(image.spacing, (1.5, 2, 3), 1e-6)
+    np.testing.assert_allclose(image.geometry.axes, OBLIQUE, atol=1e-6)
+    np.testing.assert_allclose(image.geometry.centre, ORIGIN + [3 * 1.5, 3 * 2, 2 * 3] @ OBLIQUE, atol=1e-5)
+
+
+def test_a_series_among_stray_files_and_copies(tmp_path):
+    (folder := tmp_path / "study" / "series").mkdir(parents=True)
+    write_series(folder)
+    (folder / "notes.txt").write_text("not DICOM")
+    (folder / ".DS_Store").touch()
+    contours = dataset(SOPClassUID=uid.RTStructureSetStorage, SOPInstanceUID="1.2.4")
+    contours.save_as(folder / "contours.dcm", implicit_vr=True, enforce_file_format=True)
+    shutil.copy(folder / "0_1_0", folder / "0_1_0 copy")
+    for path in (tmp_path, folder, folder / "0_1_0 copy"):
+        check(io.read_image(path))
+    assert "6 x 7 x 5" in io.describe(folder)
+    assert "SECRET" not in io.describe(folder)
+
+
+def test_itk_puts_the_voxels_in_the_same_place(tmp_path):
+    write_series(tmp_path)
+    theirs = sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(tmp_path)))
+    centre = theirs.TransformIndexToPhysicalPoint((3, 3, 2))
+    np.testing.assert_allclose(io.read_image(tmp_path).geometry.centre, centre, atol=1e-4)
+
+
+def test_one_file_picks_its_series(tmp_path):
+    write_series(tmp_path)
+    write_series(tmp_path, series=2, time=1)
+    with pytest.raises(ValueError, match="2 series: pass one file"):
+        io.read_image(tmp_path)
+    check(io.read_image(tmp_path / "1_2_1"), time=1)
+    assert "series 2 with 5 images" in io.describe(tmp_path)
+
+
+def test_repeated_positions_are_frames(tmp_path):
+    for time in (1, 0):
+        write_series(tmp_path, time=time)
+    first, second = io.read_series(tmp_path)
+    check(first)
+    check(second, time=1)
+    (tmp_path / "1_1_1").unlink()
+    with pytest.raises(ValueError, match="files are missing"):
+        io.read_series(tmp_path)
+
+
+def test_a_missing_slice(tmp_path):
+    write_series(tmp_path, slices=(0, 1, 3, 4))
+    with pytest.raises(ValueError, match=r"missing \(first after slice 2"):
+        io.read_image(tmp_path)
+
+
+def test_a_truncated_end_slice_is_not_dropped(tmp_path):
+    write_series(tmp_path)
+    whole = (tmp_path / "0_1_0").read_bytes()
+    for length in range(132, len(whole), 11):
+        (tmp_path / "0_1_0").write_bytes(whole[:length])
+        for path in (tmp_path, tmp_path / "1_1_0"):
+            with pytest.raises(ValueError, match=r"0_1_0.*truncated"):
+                io.read_image(path)
+
+
+def test_enhanced_multi_frame(tmp_path):
+    order = [3, 0, 4, 1, 2]
+    frames = [
+        dataset(
+            PlanePositionSequence=[dataset(ImagePositionPatient=numbers(ORIGIN + 3 * z * OBLIQUE[2]))],
+            PixelValueTransformationSequence=[dataset(RescaleSlope=z + 1, RescaleIntercept=-7)],
+        )
+        for z in order
+    ]
+    shared = dataset(
+        PlaneOrientationSequence=[dataset(ImageOrientationPatient=numbers(OBLIQUE[:2]))],
+        PixelMeasuresSequence=[dataset(PixelSpacing=[2.0, 1.5])],
+    )
+    groups = {"PerFrameFunctionalGroupsSequence": frames, "SharedFunctionalGroupsSequence": [shared]}
+    save(tmp_path / "a.dcm", STORED[order], kind=uid.EnhancedMRImageStorage, **groups)
+    check(io.read_image(tmp_path / "a.dcm"))
+
+
+def test_a_compressed_slice(tmp_path):
+    image = sitk.GetImageFromArray(STORED[:1])
+    image.SetSpacing((1.5, 2, 3))
+    image.SetMetaData("0008|0060", "MR")
+    sitk.WriteImage(image, tmp_path / "a.dcm", useCompression=True, compressor="JPEG")
+    assert pydicom.dcmread(tmp_path / "a.dcm").file_meta.TransferSyntaxUID.is_compressed
+    found = io.read_image(tmp_path)
+    np.testing.assert_array_equal(found.array, STORED[0].T)
+    assert found.spacing == (1.5, 2)
