@@ -1,6 +1,6 @@
 """3D body motion straight from a sliver of MRI k-space and one reference image."""
 
-from . import io
+from . import io, phantoms, trajectories
 from ._field import Field
 from ._forward import signal
 from ._grid import Grid
@@ -37,7 +37,9 @@ __all__ = [
     "io",
     "load",
     "objective",
+    "phantoms",
     "reconstruct",
     "signal",
     "solve",
+    "trajectories",
 ]

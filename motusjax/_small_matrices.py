@@ -8,20 +8,17 @@ from jaxtyping import Array
 Rows = Sequence[Sequence[Array]] | Array
 
 
-def determinant(m: Rows) -> Array:
+def cofactors(m: Rows) -> list[list[Array]]:
     """`m[i][j]` is one entry, for any number of matrices."""
     if len(m) == 2:
-        return m[0][0] * m[1][1] - m[0][1] * m[1][0]
-    return (
-        m[0][0] * (m[1][1] * m[2][2] - m[1][2] * m[2][1])
-        - m[0][1] * (m[1][0] * m[2][2] - m[1][2] * m[2][0])
-        + m[0][2] * (m[1][0] * m[2][1] - m[1][1] * m[2][0])
-    )
+        return [[m[1][1], -m[1][0]], [-m[0][1], m[0][0]]]
+    return [[m[i - 2][j - 2] * m[i - 1][j - 1] - m[i - 2][j - 1] * m[i - 1][j - 2] for j in range(3)] for i in range(3)]
+
+
+def determinant(m: Rows) -> Array:
+    first, *rest = (m[0][j] * cofactor for j, cofactor in enumerate(cofactors(m)[0]))
+    return sum(rest, first)
 
 
 def inverse(m: Array) -> Array:
-    if len(m) == 2:
-        adjugate = jnp.array([[m[1, 1], -m[0, 1]], [-m[1, 0], m[0, 0]]])
-    else:
-        adjugate = jnp.stack([jnp.cross(m[1], m[2]), jnp.cross(m[2], m[0]), jnp.cross(m[0], m[1])], 1)
-    return adjugate / determinant(m)
+    return jnp.array(cofactors(m)).T / determinant(m)

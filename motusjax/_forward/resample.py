@@ -14,6 +14,7 @@ from .edges import Faces
 OVERSAMPLING = 1.5
 _LOBES = 6
 PAD = 1.0
+WIDEN = 1.0
 
 
 def source_grid(grid: Grid, band: Float[np.ndarray, " d"], faces: Faces, refine: bool = True) -> Grid:
@@ -37,7 +38,7 @@ def resample(image: Inexact[AnyArray, "*shape"], grid: Grid, onto: Grid, faces: 
 @functools.lru_cache(maxsize=64)
 def _axis_matrix(grid: Grid, onto: Grid, axis: int, faces: tuple[bool, bool]) -> Float[np.ndarray, "out in"]:
     count, step, targets = grid.shape[axis], grid.spacing[axis], onto.axes[axis]
-    width = max(step, onto.spacing[axis])
+    width = max(step, WIDEN * onto.spacing[axis])
     margin = math.ceil((_LOBES * width + onto.fov[axis] - grid.fov[axis]) / step) + 1
     index = np.arange(-margin, count + margin)
     distance = (targets[:, None] - grid.origin[axis] - index * step) / width

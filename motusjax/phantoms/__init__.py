@@ -1,0 +1,8 @@
+"""Objects with known motion, whose k-space is made independently of the solver."""
+
+from ._base import Phantom
+from ._gaussians import gaussians
+from ._head import head
+from ._torso import breathing, torso
+
+__all__ = ["Phantom", "breathing", "gaussians", "head", "torso"]
