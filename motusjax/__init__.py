@@ -8,9 +8,11 @@ from ._image import Geometry, Image
 from ._kspace import KSpace
 from ._models import Affine, BSpline, Model, Rigid
 from ._motion import Inversion, Motion
-from ._penalties import Bending, Curvature, Penalty, TotalVariation, VolumeChange
+from ._penalties import Bending, Curvature, Penalty, Sliding, TotalVariation, VolumeChange
 from ._reconstruct import reconstruct
+from ._report import report
 from ._result import Result, load
+from ._simulate import simulate
 from ._solve import Problem, objective, solve
 from ._status import Status
 
@@ -31,6 +33,7 @@ __all__ = [
     "Problem",
     "Result",
     "Rigid",
+    "Sliding",
     "Status",
     "TotalVariation",
     "VolumeChange",
@@ -39,7 +42,9 @@ __all__ = [
     "objective",
     "phantoms",
     "reconstruct",
+    "report",
     "signal",
+    "simulate",
     "solve",
     "trajectories",
 ]

@@ -1,4 +1,4 @@
-"""Reading the files that scanners and other tools write."""
+"""Reading the files that scanners and other tools write, and writing the ones that they open."""
 
 from ._read import (
     describe,
@@ -6,18 +6,25 @@ from ._read import (
     read_image,
     read_kspace,
     read_mask,
+    read_points,
     read_sensitivities,
     read_series,
     stream_kspace,
 )
+from ._write import export, write_kspace, write_rigid_parameters, write_tracks
 
 __all__ = [
     "describe",
+    "export",
     "read_field_of_view",
     "read_image",
     "read_kspace",
     "read_mask",
+    "read_points",
     "read_sensitivities",
     "read_series",
     "stream_kspace",
+    "write_kspace",
+    "write_rigid_parameters",
+    "write_tracks",
 ]

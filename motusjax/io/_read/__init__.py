@@ -4,6 +4,7 @@ from ._describe import describe
 from ._images import read_image, read_series
 from ._kspace import read_field_of_view, read_kspace, stream_kspace
 from ._maps import read_mask, read_sensitivities
+from ._points import read_points
 
 __all__ = [
     "describe",
@@ -11,6 +12,7 @@ __all__ = [
     "read_image",
     "read_kspace",
     "read_mask",
+    "read_points",
     "read_sensitivities",
     "read_series",
     "stream_kspace",

@@ -1,10 +1,12 @@
-"""Short summaries of input files. They hold sizes and geometry, and none of a header's free text."""
+"""Short summaries of files. They hold sizes and geometry, and none of a header's free text."""
 
 from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
 
+from ..._result import load
+from .._summary import aligned, result_facts
 from ._bart import COILS, TIME, read_cfl, trimmed
 from ._dicom_files import find_series, summary
 from ._formats import Format, identify
@@ -19,16 +21,14 @@ Facts = dict[str, str]
 
 
 def describe(path: PathLike) -> str:
-    """A few lines on what an image or k-space file holds, without patient identifiers."""
+    """A few lines on what an image, k-space or result file holds, without patient identifiers."""
     path, kind = identify(path)
-    facts = {"format": str(kind)} | _facts(path, kind)
-    width = max(map(len, facts)) + 2
-    return "\n".join(f"{name:<{width}}{value}" for name, value in facts.items())
+    return aligned({"format": str(kind)} | _facts(path, kind))
 
 
 def _facts(path: Path, kind: Format) -> Facts:
     if kind is Format.RESULT:
-        return {}
+        return _result(path)
     if kind in (Format.ISMRMRD, Format.STREAM):
         return _raw(path, kind)
     if kind is Format.BART:
@@ -41,6 +41,13 @@ def _facts(path: Path, kind: Format) -> Facts:
     if kind is Format.DICOM and len(found := find_series(path)) > 1:
         return {f"{index + 1}.": summary(series) for index, series in enumerate(found)}
     return _image(read_stack(path, kind))
+
+
+def _result(path: Path) -> Facts:
+    result = load(path)
+    place, ndim = result.reference.geometry, len(result.reference.shape)
+    where = {"geometry": "not stated"} if place is None else _place(np.array(place.centre), np.array(place.axes)[:ndim])
+    return result_facts(result) | where | {f"warning {n}": text for n, text in enumerate(result.warnings, 1)}
 
 
 def _image(stack: Stack) -> Facts:

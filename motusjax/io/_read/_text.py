@@ -3,8 +3,8 @@
 import codecs
 
 
-def header_lines(content: bytes) -> list[str]:
+def header_lines(content: bytes, *, strip: bool = True) -> list[str]:
     """The lines without the white space around them. Keys and numbers are ASCII, so a code page does not matter."""
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    return [line.strip() for line in text.splitlines()]
+    return [line.strip() if strip else line for line in text.splitlines()]

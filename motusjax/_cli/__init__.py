@@ -1,0 +1,5 @@
+"""The `motusjax` command."""
+
+from .dispatch import main
+
+__all__ = ["main"]

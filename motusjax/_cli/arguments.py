@@ -1,0 +1,80 @@
+"""Options and value types that several commands share."""
+
+import argparse
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+
+def path(word: str) -> Path:
+    if not word:
+        raise argparse.ArgumentTypeError("the file name is empty")
+    return Path(word).expanduser()
+
+
+def count(word: str) -> int:
+    if not word.isdecimal() or int(word) < 1:
+        raise argparse.ArgumentTypeError(f"{word!r} is not a whole number from 1 up")
+    return int(word)
+
+
+def add_output(parser: argparse.ArgumentParser, metavar: str, help: str, *, required: bool = True) -> None:
+    parser.add_argument("-o", "--output", type=path, required=required, metavar=metavar, help=help)
+    parser.add_argument("--force", action="store_true", help="replace an existing output, though never an input")
+
+
+def add_spacing(group: Any) -> None:
+    group.add_argument(
+        "--spacing", type=float, nargs="+", metavar="MM", help="voxel size: one number, or one for each axis"
+    )
+
+
+def add_kspace_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading k-space")
+    add = group.add_argument
+    add("--trajectory", type=path, metavar="FILE", help="the coordinates, if they are not with the samples")
+    add("--units", help="of the trajectory, such as cycles/mm, rad/m, cycles/fov or cycles/voxel (default: found)")
+    add("--sign", type=int, choices=(-1, 1), help="of the Fourier exponent in the signal (default: found)")
+    add("--readouts-per-frame", type=count, metavar="N", help="form frames from this many consecutive readouts")
+    add("--variable", metavar="NAME", help="the samples in a .npz or .mat file")
+    add("--select", type=_counter, action="append", metavar="NAME=N", help="keep one ISMRMRD slice, contrast or set")
+    add("--no-check", action="store_true", help="do not compare the data with the reference")
+
+
+def kspace_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options of `read_kspace`."""
+    names = ("trajectory", "units", "sign", "readouts_per_frame", "variable")
+    return given(arguments, *names) | {"select": unique(arguments.select, "--select"), "check": not arguments.no_check}
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The options that were given. The others keep the defaults of the Python API."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def unique(pairs: list[tuple[str, Any]] | None, option: str) -> dict[str, Any]:
+    names = [name for name, _ in pairs or []]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"{option} names {repeated[0]} more than once: give it one value.")
+    return dict(pairs or [])
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@contextlib.contextmanager
+def variable_flag(name: str) -> Iterator[None]:
+    """The readers advise `--variable`, which for this file goes by another name."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(str(error).replace("--variable", name)) from None
+
+
+def _counter(word: str) -> tuple[str, int]:
+    name, _, value = word.partition("=")
+    if not value.strip().isdecimal():
+        raise argparse.ArgumentTypeError(f"{word!r} is not a counter and its value, such as slice=2")
+    return name.strip(), int(value)

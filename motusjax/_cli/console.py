@@ -1,0 +1,58 @@
+"""Plain lines on the terminal: findings on standard output, and messages on standard error."""
+
+import contextlib
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+
+import jax
+
+
+def is_first_process() -> bool:
+    """Whether this process writes and prints. Unlike `jax.process_index`, it starts no back end in a single process."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+def say(text: str) -> None:
+    if is_first_process():
+        print("\n".join(map(_printable, text.split("\n"))))
+
+
+def tell(message: str) -> None:
+    """One line on standard error, above the progress bar if there is one."""
+    from tqdm import tqdm
+
+    tqdm.write(_printable(" ".join(message.split())), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def plain_messages() -> Iterator[None]:
+    """Show warnings, and the package's log from INFO up, without source lines."""
+    log, handler = logging.getLogger("motusjax"), _Handler()
+    level, propagate = log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            # A cache that cannot be used costs time and nothing else.
+            warnings.filterwarnings("ignore", ".*persistent compilation cache")
+            warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if is_first_process():
+            tell("warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+
+
+def _printable(line: str) -> str:
+    """Names from files may hold control characters, or bytes that are not text."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)

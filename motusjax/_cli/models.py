@@ -1,0 +1,68 @@
+"""The motion model and its penalties, from their options."""
+
+import argparse
+from collections.abc import Callable
+
+from .._models import Affine, BSpline, Model, Rigid
+from .._penalties import Bending, Curvature, Penalty, TotalVariation, VolumeChange
+from .arguments import flag, given, unique
+
+# Each model, and which option gives which of its arguments.
+MODELS: dict[str, tuple[Callable[..., Model], dict[str, str]]] = {
+    "rigid": (Rigid, {}),
+    "affine": (Affine, {"max_entry": "max_entry", "max_translation": "max_translation"}),
+    "bspline": (BSpline, {"knot_spacing": "spacing"}),
+}
+PENALTIES: dict[str, Callable[[float], Penalty]] = {
+    "curvature": Curvature,
+    "bending": Bending,
+    "volume-change": VolumeChange,
+    "total-variation": TotalVariation,
+}
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the motion").add_argument
+    add("--model", choices=MODELS, default="bspline", help="the family of motions (default: %(default)s)")
+    add("--knot-spacing", type=float, nargs="+", metavar="MM", help="of bspline: one number, or one for each axis")
+    add("--max-entry", type=float, metavar="X", help="of affine: the limit on each entry of the matrix")
+    add("--max-translation", type=float, metavar="MM", help="of affine: the limit on each component")
+    add(
+        "--penalty",
+        type=_penalty,
+        action="append",
+        metavar="NAME=WEIGHT",
+        help=f"in place of the model's own, and may be repeated: {', '.join(PENALTIES)}; or just none",
+    )
+    add("--choose-penalties", action="store_true", help="choose the penalties' weights from the data")
+
+
+def model_from(arguments: argparse.Namespace) -> Model:
+    kind, own = MODELS[arguments.model]
+    values = given(arguments, *(name for _, names in MODELS.values() for name in names))
+    if foreign := [name for name in values if name not in own]:
+        raise ValueError(f"{flag(foreign[0])} does not apply to --model {arguments.model}: leave it out.")
+    return kind(**{own[name]: value for name, value in values.items()})
+
+
+def penalties_from(arguments: argparse.Namespace) -> tuple[Penalty, ...] | None:
+    weights = unique(arguments.penalty, "--penalty")
+    if weights and arguments.choose_penalties:
+        raise ValueError("--choose-penalties sets the penalties itself: leave out --penalty.")
+    if "none" in weights:
+        if len(weights) > 1:
+            raise ValueError("--penalty none contradicts the other penalties: give one or the other.")
+        return ()
+    return tuple(PENALTIES[name](weight) for name, weight in weights.items()) or None
+
+
+def _penalty(word: str) -> tuple[str, float]:
+    name, _, weight = word.lower().replace("_", "-").partition("=")
+    if (name, weight) == ("none", ""):
+        return name, 0.0
+    try:
+        if name in PENALTIES:
+            return name, float(weight)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{word!r} is not none or NAME=WEIGHT, with a name from {', '.join(PENALTIES)}")

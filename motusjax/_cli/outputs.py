@@ -1,0 +1,104 @@
+"""Checking, before any work, that an output can be written and that nothing is lost by it."""
+
+import os
+import re
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from ..io._read._formats import is_dicom
+from ..io._read._text import header_lines
+
+Inputs = Iterable[Path | None]
+_PAIRED = (".cfl", ".hdr", ".img")
+_DATA_FILE = re.compile(r"(?:ElementDataFile\s*=|data ?file\s*:)\s*(.+)", re.IGNORECASE)
+
+
+def output_file(path: Path, inputs: Inputs, force: bool) -> Path:
+    """Where to write `path`: the file itself, or the one that it links to."""
+    protect_inputs([path], inputs)
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is a {'folder' if path.is_dir() else 'pipe or device'}: give a file name.")
+    if path.exists() and not force:
+        raise ValueError(f"{path} exists: choose another name, or replace it with --force.")
+    target = Path(os.path.realpath(path)) if path.is_symlink() else path
+    if not target.parent.is_dir():
+        raise ValueError(f"The folder {target.parent} does not exist: create it or choose another.")
+    _require_writable(target.parent)
+    return target
+
+
+def output_folder(folder: Path, earlier: list[Path], inputs: Inputs, force: bool) -> None:
+    """Check a folder that may not exist yet. `earlier` are the files in it that the output would mix with or replace."""
+    protect_inputs(earlier, inputs)
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise ValueError(f"{nearest} is a file: give a folder.")
+    if earlier and not force:
+        raise ValueError(f"{earlier[0]} exists: choose another folder, or replace the earlier export with --force.")
+    _require_writable(nearest)
+
+
+def protect_inputs(outputs: list[Path], inputs: Inputs) -> None:
+    """Refuse outputs that are an input or a part of one, under whatever name."""
+    taken = {_identity(path): path for path in outputs}
+    existing = any(path.exists() for path in outputs)
+    for given in filter(None, inputs):
+        for part in _parts(given) if existing else [given]:
+            if clash := taken.get(_identity(part)):
+                what = "an input" if clash == given else f"the input {given}, or a part of it"
+                raise ValueError(f"{clash} is {what}, which is never overwritten: choose another output.")
+
+
+def _identity(path: Path) -> object:
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
+
+
+def _parts(path: Path) -> Iterator[Path]:
+    """Every file that reading `path` may draw on."""
+    yield path
+    if path.is_dir():
+        yield from filter(_is_dicom, path.rglob("*"))
+        return
+    if _is_dicom(path):
+        yield from filter(_is_dicom, path.parent.iterdir())
+    stem = path.with_suffix("") if path.suffix.lower() in _PAIRED else path
+    if stem != path or not path.exists():
+        yield from (Path(f"{stem}{ending}") for paired in _PAIRED for ending in (paired, paired.upper()))
+    if path.suffix.lower() in (".mhd", ".mha", ".nhdr", ".nrrd"):
+        yield from _detached_data(path)
+
+
+def _detached_data(header: Path) -> Iterator[Path]:
+    lines = header_lines(_start(header, 1 << 18))
+    for index, line in enumerate(lines):
+        if match := _DATA_FILE.fullmatch(line):
+            name = match[1]
+            if name.upper().startswith("LIST"):
+                yield from (header.parent / listed for listed in lines[index + 1 :] if listed.isprintable())
+            elif "%" in name:
+                yield from header.parent.glob(re.sub(r"%\d*d", "*", name.split()[0]).lstrip("/"))
+            yield header.parent / name
+            return
+
+
+def _is_dicom(path: Path) -> bool:
+    return is_dicom(_start(path, 132))
+
+
+def _start(path: Path, size: int) -> bytes:
+    if not (path.is_file() and os.access(path, os.R_OK)):
+        return b""
+    with path.open("rb") as file:
+        return file.read(size)
+
+
+def _require_writable(folder: Path) -> None:
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(f"The folder {folder} cannot be written to ({error.strerror}): choose another.") from None

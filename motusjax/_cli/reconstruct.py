@@ -1,0 +1,114 @@
+"""`motusjax reconstruct`: from a reference and k-space to a result file."""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+import motusjax
+
+from .. import io
+from .._forward import CONSERVED
+from .._forward.edges import EDGES
+from .._fourier import BACKENDS
+from .._image import Image
+from .._result import Result
+from ..io._summary import aligned, result_facts
+from ..io._verdicts import fit_failed
+from . import hosts
+from .arguments import add_kspace_options, add_output, add_spacing, count, given, kspace_options, path, variable_flag
+from .console import is_first_process, say
+from .models import add_model_options, model_from, penalties_from
+from .outputs import output_file
+from .resume import checkpoint_beside, fit_resumably, remove_checkpoint
+
+_INPUTS = ("reference", "kspace", "trajectory", "mask", "sensitivities", "start")
+_PROBLEM_OPTIONS = ("conserve", "edges", "resolution", "iterations", "backend")
+
+
+def add_parser(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "reconstruct",
+        help="recover the motion of each frame from its k-space",
+        usage="%(prog)s REFERENCE KSPACE -o RESULT.h5 [options]",
+        description="Recover the motion of each frame. After an interruption, the same command resumes.",
+    )
+    add = parser.add_argument
+    add("reference", type=path, metavar="REFERENCE", help="NIfTI, MetaImage, NRRD, DICOM, BART, NumPy or MATLAB")
+    add("kspace", type=path, metavar="KSPACE", help="ISMRMRD, BART, NumPy or MATLAB")
+    add_output(parser, "RESULT.h5", "the result file")
+
+    group = parser.add_argument_group("reading the reference")
+    add_spacing(group)
+    group.add_argument("--frame", type=int, metavar="N", help="the image to take from a series, counted from 0")
+    group.add_argument("--reference-variable", metavar="NAME", help="the image in a .npz or .mat file")
+    add_kspace_options(parser)
+    add_model_options(parser)
+
+    add = parser.add_argument_group("the fit").add_argument
+    add("--mask", type=path, metavar="FILE", help="not zero where tissue moves; the rest is held still")
+    add("--mask-variable", metavar="NAME", help="the mask in a .npz or .mat file")
+    add("--sensitivities", type=path, metavar="FILE", help="the coils' sensitivity maps")
+    add("--sensitivities-variable", metavar="NAME", help="the maps in a .npz or .mat file")
+    add("--start", type=path, metavar="RESULT.h5", help="begin from this result's motion, of any model")
+    add("--conserve", choices=CONSERVED, help="what moving tissue keeps (default: brightness; the paper has mass)")
+    add("--edges", choices=EDGES, help="whether tissue crosses the edges of the field of view (default: auto)")
+    add("--resolution", type=float, metavar="MM", help="the finest detail to fit (default: follows the model)")
+    add("--iterations", type=count, metavar="N", help="the most iterations at each level")
+
+    add = parser.add_argument_group("computing").add_argument
+    add("--batch-size", type=count, metavar="N", help="the frames that one device fits at once")
+    add("--backend", choices=BACKENDS, help="who computes the Fourier transforms (default: auto)")
+    add("--distributed", action="store_true", help="share the frames among the processes of a Slurm or Open MPI job")
+    return parser
+
+
+def run(arguments: argparse.Namespace) -> None:
+    began = time.monotonic()
+    if arguments.distributed:
+        hosts.join()
+    model, penalties = model_from(arguments), penalties_from(arguments)
+    inputs = list(given(arguments, *_INPUTS).values())
+    output = hosts.on_first_process(lambda: output_file(arguments.output, inputs, arguments.force), arguments.output)
+    checkpoint = checkpoint_beside(output, inputs)
+
+    reference = _read_reference(arguments)
+    options = given(arguments, *_PROBLEM_OPTIONS) | _read_maps(arguments, reference)
+    start = None if arguments.start is None else motusjax.load(arguments.start).motion
+    kspace = io.read_kspace(arguments.kspace, reference, **kspace_options(arguments))
+    if arguments.choose_penalties:
+        penalties = motusjax.choose_penalties(reference, kspace, model, **options)  # type: ignore[attr-defined]
+    options |= {"penalties": penalties, "start": start, "batch_size": arguments.batch_size, "checkpoint": checkpoint}
+
+    result = fit_resumably(
+        lambda: motusjax.reconstruct(reference, kspace, model, **options), checkpoint, arguments.force
+    )
+    if is_first_process():
+        result.save(output)
+        remove_checkpoint(checkpoint)
+        _summarise(result, arguments.output, time.monotonic() - began)
+
+
+def _read_reference(arguments: argparse.Namespace) -> Image:
+    with variable_flag("--reference-variable"):
+        return io.read_image(
+            arguments.reference, spacing=arguments.spacing, variable=arguments.reference_variable, frame=arguments.frame
+        )
+
+
+def _read_maps(arguments: argparse.Namespace, reference: Image) -> dict[str, Any]:
+    maps = {}
+    for name, read in (("mask", io.read_mask), ("sensitivities", io.read_sensitivities)):
+        file, variable = getattr(arguments, name), getattr(arguments, f"{name}_variable")
+        if file is not None:
+            with variable_flag(f"--{name}-variable"):
+                maps[name] = read(file, reference, variable=variable)
+        elif variable is not None:
+            raise ValueError(f"--{name}-variable names an array in the file of --{name}: give that too.")
+    return maps
+
+
+def _summarise(result: Result, output: Path, seconds: float) -> None:
+    say(aligned(result_facts(result) | {"time": f"{seconds:.1f} s", "result": str(output)}))
+    if fit_failed(result).all():
+        raise ValueError(f"No frame could be fitted, so {output} holds no usable motion: see the warnings.")

@@ -1,0 +1,28 @@
+"""`motusjax report`: a result as a web page."""
+
+import argparse
+from typing import Any
+
+from .._report import report
+from .._result import load
+from .arguments import add_output, path
+from .console import say
+from .outputs import output_file
+
+
+def add_parser(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "report",
+        help="write a result as one web page",
+        description="Write one self-contained HTML page: warnings, the moving reference, the fit and the settings.",
+    )
+    parser.add_argument("result", type=path, metavar="RESULT.h5", help="a file that reconstruct wrote")
+    add_output(parser, "PAGE.html", "the page (default: the result's name, ending in .html)", required=False)
+    return parser
+
+
+def run(arguments: argparse.Namespace) -> None:
+    result = load(arguments.result)
+    page = arguments.output or arguments.result.with_suffix(".html")
+    report(result, output_file(page, [arguments.result], arguments.force))
+    say(f"Wrote {page}")

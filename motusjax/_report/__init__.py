@@ -1,0 +1,5 @@
+"""Results to look at."""
+
+from .page import report
+
+__all__ = ["report"]

@@ -1,0 +1,53 @@
+"""The report: one HTML page that needs nothing else."""
+
+import importlib.metadata
+import importlib.resources
+from collections.abc import Callable
+
+from .._atomic import PathLike, atomic_write
+from .._result import Result
+from ..io._verdicts import require_result
+from . import sections
+from .markup import Markup, tag
+from .subject import Subject
+from .viewer import viewer
+
+# From top to bottom. A section that does not apply to a result gives None.
+SECTIONS: tuple[Callable[[Subject], Markup | None], ...] = (
+    sections.warnings,
+    sections.summary,
+    viewer,
+    sections.motion_over_time,
+    sections.fit,
+    sections.settings,
+)
+_NOTHING_FROM_OUTSIDE = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+
+
+def report(result: Result, path: PathLike, *, progress: bool | None = None) -> None:
+    """Write or replace a self-contained HTML page on a result. It names no patient and no file, but shows the anatomy.
+
+    Args:
+        result: The result of a fit.
+        path: The page.
+        progress: Whether to show a progress bar. By default, on a terminal.
+    """
+    subject = Subject(require_result(result), progress)
+    with atomic_write(path) as draft:
+        head = tag(
+            "head",
+            tag("meta", charset="utf-8"),
+            tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+            tag("meta", http_equiv="Content-Security-Policy", content=_NOTHING_FROM_OUTSIDE),
+            tag("title", "Motion report"),
+            tag("style", _asset("page.css")),
+        )
+        origin = f"motusjax {importlib.metadata.version('motusjax')}. Research software, not a medical device."
+        header = tag("header", tag("h1", "Motion report"), tag("p", origin))
+        content = filter(None, (section(subject) for section in SECTIONS))
+        body = tag("body", tag("main", header, *content), tag("script", _asset("page.js")))
+        draft.write_text("<!doctype html>\n" + tag("html", head, body, lang="en"), "utf-8", "replace")
+
+
+def _asset(name: str) -> Markup:
+    return Markup(importlib.resources.files(__package__).joinpath(name).read_text("utf-8"))

@@ -1,0 +1,71 @@
+"""The sections of text and charts. Each takes the subject, and gives None if it has nothing to say."""
+
+from typing import Any
+
+import numpy as np
+
+from .._models import Rigid
+from ..io._summary import result_facts
+from .chart import chart
+from .markup import Markup, facts, note, section, tag
+from .subject import Subject
+
+_UNITS = {"resolutions": "mm", "tolerance": "mm"}
+
+
+def warnings(subject: Subject) -> Markup:
+    if not subject.result.warnings:
+        return tag("p", "No warnings: every frame converged, and no field folds.", id="warnings", class_="clear")
+    items = (tag("li", message) for message in subject.result.warnings)
+    return section("Warnings", tag("ul", *items), id="warnings", class_="alert")
+
+
+def summary(subject: Subject) -> Markup:
+    pairs = {name: value for name, value in result_facts(subject.result).items() if name != "penalties"}
+    return section("Summary", facts(pairs))
+
+
+def motion_over_time(subject: Subject) -> Markup:
+    course, motion = subject.course, subject.result.motion
+    charts = [
+        chart("Distance moved, mm", {"mean": course.mean, "95th percentile": course.high}),
+        chart("Mean displacement, mm", dict(zip(subject.directions, course.mean_vector.T, strict=False))),
+    ]
+    if isinstance(motion.model, Rigid):
+        angles = subject.patient.rotation_vectors(np.asarray(motion.rotation)).T
+        curves = dict(zip(subject.directions, angles, strict=False))
+        charts.append(chart("Rotation, degrees", curves if len(curves) == 3 else {"in the plane": angles[2]}))
+    about = f"Over {len(subject.tissue)} points spread through the tissue of the reference."
+    return section("Motion over time", tag("div", *charts, class_="charts"), note(about))
+
+
+def fit(subject: Subject) -> Markup:
+    result = subject.result
+    residuals = {"with no motion": 100 * result.residual_before, "with the motion": 100 * result.residual_after}
+    charts = [
+        chart("Residual, % of the data", residuals),
+        chart("Least Jacobian determinant", {"in the field of view": result.min_jacobian}, include=(0, 1)),
+    ]
+    about = (
+        "The residual is the part of the weighted samples that the moved reference does not explain, noise included. "
+        "A field folds where its determinant is not above zero."
+    )
+    return section("Fit to the data", tag("div", *charts, class_="charts"), note(about))
+
+
+def settings(subject: Subject) -> Markup:
+    pairs = {
+        name.replace("_", " "): f"{_in_words(value)} {_UNITS.get(name, '')}".strip()
+        for name, value in subject.result.settings.items()
+    }
+    return section("Settings", facts(pairs))
+
+
+def _in_words(value: Any, separator: str = ", ") -> str:
+    if isinstance(value, list):
+        return separator.join(_in_words(item, " ") for item in value) or "none"
+    if isinstance(value, dict):
+        return separator.join(f"{name} {_in_words(item, ' ')}" for name, item in value.items()) or "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.4g}" if isinstance(value, float) else "none" if value is None else str(value)

@@ -1,0 +1,101 @@
+"""The section with the frame slider, the warped reference and the Jacobian map."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from .._progress import progress_bar
+from ..io._verdicts import troubled, verdicts
+from .markup import Markup, join, note, section, tag
+from .pictures import FOLD_COLOUR, JACOBIAN_RANGE, Painter, arrow_pitch, jacobian_colours
+from .planes import Plane, planes_of
+from .subject import Subject
+
+# These bound the page's size and the time to make it.
+MOST_FRAMES, MOST_PIXELS = 300, 2_500_000
+_TALLEST = 420  # CSS pixels
+
+
+def viewer(subject: Subject) -> Markup:
+    planes, total = planes_of(subject), len(subject.result.motion)
+    painter, words, doubtful = Painter(subject, planes), verdicts(subject.result), troubled(subject.result)
+    shown = _frames_to_show(subject, min(MOST_FRAMES, MOST_PIXELS // len(painter.points)))
+    frames: list[dict[str, Any]] = []
+    with progress_bar(len(shown), "frame", subject.progress) as bar:
+        for frame in shown:
+            about = {"frame": frame, "verdict": words[frame], "troubled": bool(doubtful[frame])}
+            frames.append(about | {"planes": painter.frame(frame)})
+            bar.update()
+    first, scale = int(subject.course.mean[shown].argmax()), _arrow_scale(subject)
+    # In a script element only "<" can end the data early.
+    data = json.dumps({"frames": frames, "scale": scale}, separators=(",", ":")).replace("<", "\\u003c")
+    controls = tag(
+        "div",
+        tag("button", "Play", id="play", type="button"),
+        tag("input", id="slider", type="range", min=0, max=len(shown) - 1, value=first, aria_label="Frame"),
+        tag("output", f"Frame {shown[first]}", id="current"),
+        tag("label", tag("input", id="arrows", type="checkbox", checked=""), " Arrows"),
+        id="controls",
+    )
+    length = "to scale" if scale == 1 else f"{scale:g} times as long as the motion"
+    selection = f" The slider has {len(shown)} of the {total} frames; the charts have all." * (len(shown) < total)
+    warped = section(
+        "The reference in motion",
+        _row(planes, frames[first]["planes"], "warped"),
+        note(f"Arrows end where the tissue is in this frame, and are {length}.{selection}"),
+    )
+    jacobian = section(
+        "Change of volume",
+        _row(planes, frames[first]["planes"], "jacobian"),
+        _colour_bar(),
+        note("The Jacobian determinant at each point of the reference. Air and other dark regions are dimmed."),
+    )
+    return join([controls, warped, jacobian, tag("script", Markup(data), id="frames", type="application/json")])
+
+
+def _frames_to_show(subject: Subject, most: int) -> list[int]:
+    """Evenly spaced frames, with the one that moves most and some of those in trouble."""
+    total = len(subject.result.motion)
+    if total <= most:
+        return list(range(total))
+    special = {int(subject.course.mean.argmax()), *_spread(np.flatnonzero(troubled(subject.result)), most // 4)}
+    return sorted(special | set(_spread(np.arange(total), most - len(special))))
+
+
+def _spread(frames: np.ndarray, most: int) -> list[int]:
+    return frames[np.linspace(0, len(frames) - 1, min(most, len(frames))).round().astype(int)].tolist()
+
+
+def _arrow_scale(subject: Subject) -> float:
+    """Small motion is magnified by a round factor, until the longer arrows nearly reach their neighbours."""
+    room = arrow_pitch(subject) / max(float(subject.course.high.max()), 1e-9)
+    return max(factor for factor in (1, 2, 5, 10, 20, 50) if factor == 1 or factor <= room)
+
+
+def _row(planes: list[Plane], pictures: list[dict[str, Any]], kind: str) -> Markup:
+    figures = []
+    for index, (plane, picture) in enumerate(zip(planes, pictures, strict=True)):
+        width, height = plane.size.tolist()
+        layers = [tag("img", src=picture[kind], alt=f"{plane.name}: {kind}", data_kind=kind, data_plane=index)]
+        if kind == "warped":
+            layers.append(tag("svg", tag("path", class_="arrows", data_plane=index), viewBox=f"0 0 {width} {height}"))
+        layers += [tag("span", label, class_=side) for side, label in zip(("right", "top"), plane.labels, strict=True)]
+        view = tag("div", *layers, class_="view", style=f"aspect-ratio:{width / height:.4f}")
+        # One scale for all planes, so that a millimetre is as long in each.
+        style = f"flex:{width:.4g} 1 0;max-width:{_TALLEST * width / max(p.size[1] for p in planes):.0f}px"
+        figures.append(tag("figure", tag("figcaption", plane.name), view, style=style))
+    return tag("div", *figures, class_="planes")
+
+
+def _colour_bar() -> Markup:
+    stops = ",".join(f"rgb({r} {g} {b})" for r, g, b in jacobian_colours(11))
+    return tag(
+        "div",
+        f"{1 / JACOBIAN_RANGE:g}, compressed",
+        tag("i", class_="ramp", style=f"background:linear-gradient(to right,{stops})"),
+        f"{JACOBIAN_RANGE:g}, expanded",
+        tag("i", class_="fold", style=f"background:rgb{FOLD_COLOUR}"),
+        "folds",
+        class_="key",
+    )

@@ -1,0 +1,61 @@
+"""The DICOM series behind a result's reference. A result holds no identifiers, so it is matched by its content."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._atomic import PathLike
+from ..._image import Image
+from .._read._dicom import read_dicom
+from .._read._dicom_files import find_series
+from .._read._formats import Format, identify
+from .._read._messages import by, naming, parsing
+
+_NEEDED = ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID", "SOPClassUID", "SOPInstanceUID")
+
+
+def source_headers(reference: Image, dicom: PathLike | None) -> list[Any]:
+    """The headers of the series at `dicom`, once it has proved to be the one that `reference` was read from."""
+    import pydicom
+
+    if dicom is None:
+        raise ValueError(
+            "A DICOM registration belongs to a study: give the reference's DICOM folder as dicom (--dicom)."
+        )
+    path, kind = identify(dicom)
+    if kind is not Format.DICOM:
+        raise ValueError(f"{path} is a {kind} file: a DICOM registration needs a reference that was read from DICOM.")
+    stack = read_dicom(path)
+    with naming(path):
+        mismatch = _mismatch(reference, stack.image(0))
+    if not mismatch and not any(_same_voxels(reference, voxels) for voxels in stack.array):
+        mismatch = "its voxel values differ"
+    if mismatch:
+        raise ValueError(f"{path} is not this result's reference ({mismatch}): give the series that was fitted.")
+    with parsing(path, Format.DICOM):
+        files = dict.fromkeys(item.path for item in find_series(path)[0])
+        headers = [pydicom.dcmread(file, stop_before_pixels=True, force=True) for file in files]
+        absent = [name for name in _NEEDED if not all(header.get(name) for header in headers)]
+        # Decoded here, where complaints about a scanner's own values are dropped.
+        list(headers[0])
+    if absent:
+        raise ValueError(f"{path} has no {absent[0]}, which a registration must refer to: export the original series.")
+    return headers
+
+
+def _mismatch(reference: Image, image: Image) -> str:
+    if image.shape != reference.shape:
+        return f"it has {by(image.shape)} voxels, not {by(reference.shape)}"
+    if not np.allclose(image.spacing, reference.spacing, rtol=1e-4):
+        return f"its spacing is {by(image.spacing)} mm, not {by(reference.spacing)} mm"
+    own, other = reference.geometry, image.geometry
+    if own is None or other is None:
+        return "one of them has no patient geometry"
+    if not (np.allclose(own.centre, other.centre, atol=0.01) and np.allclose(own.axes, other.axes, atol=1e-4)):
+        return "it lies elsewhere in the patient"
+    return ""
+
+
+def _same_voxels(reference: Image, voxels: np.ndarray) -> bool:
+    own = np.asarray(reference.array)
+    return bool(np.abs(own - voxels.reshape(own.shape)).max() <= 1e-5 * np.abs(own).max())

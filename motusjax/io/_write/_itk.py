@@ -1,0 +1,40 @@
+"""Rigid and affine motion as ITK transform files."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from ..._models import AffineFamily
+from ..._result import Result
+from .._patient import Patient
+
+
+def transform_writer(result: Result, inverse: bool) -> Callable[[int, Path], None]:
+    import SimpleITK
+
+    motion, patient = result.motion, Patient.of(result.reference)
+    if not isinstance(motion.model, AffineFamily):
+        raise ValueError(
+            f"A transform file holds rigid or affine motion, and this is {type(motion.model).__name__} motion: "
+            "use the format itk."
+        )
+    n = 2 if patient.flat else 3
+    matrices = patient.matrices(np.asarray(motion.matrix))[:, :n, :n]
+    translations = patient.vectors(np.asarray(motion.translation, float))[:, :n]
+
+    def write(frame: int, path: Path) -> None:
+        matrix, translation = matrices[frame], translations[frame]
+        if inverse:
+            if abs(np.linalg.det(matrix)) < 1e-9:
+                raise ValueError(f"The matrix of frame {frame} is singular and has no inverse: leave the frame out.")
+            matrix, translation = np.linalg.inv(matrix), -np.linalg.solve(matrix, translation)
+        transform = SimpleITK.AffineTransform(
+            matrix.ravel().tolist(), translation.tolist(), patient.centre[:n].tolist()
+        )
+        try:
+            SimpleITK.WriteTransform(transform, str(path))
+        except RuntimeError as error:
+            raise OSError(f"ITK could not write to {path.parent}: check its permissions and free space.") from error
+
+    return write

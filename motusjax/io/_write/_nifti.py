@@ -1,0 +1,57 @@
+"""Displacement fields and images as NIfTI, on the reference's grid."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..._image import Image
+from ..._result import Result
+from .._patient import Patient
+
+_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+def write_displacement(result: Result, inverse: bool, frame: int, path: Path) -> None:
+    """ITK's layout: `(X, Y, Z, 1, components)`, with the components in LPS mm although the affine is RAS."""
+    patient = Patient.of(result.reference)
+    field = patient.vectors(np.asarray(result.motion[frame].displacement(inverse=inverse), np.float32)[0])
+    if patient.flat:
+        field = field[:, :, None, :2]
+    elif patient.ndim == 2:
+        # ITK reads a field of one slice as 2D and loses its place in the patient, so it gets one on either side.
+        field = np.repeat(field[:, :, None], 3, axis=2)
+    image = _nifti(result.reference, field[:, :, :, None])
+    image.header.set_intent("vector")
+    image.to_filename(path)
+
+
+def write_warped(result: Result, frame: int, path: Path) -> None:
+    warped = result.motion[frame].warp(result.reference, conserve=result.settings.get("conserve", "brightness"))
+    write_image(result.reference, np.asarray(warped)[0], path)
+
+
+def write_jacobian(result: Result, frame: int, path: Path) -> None:
+    write_image(result.reference, np.asarray(result.motion[frame].jacobian_determinant())[0], path)
+
+
+def write_image(reference: Image, voxels: ArrayLike, path: Path) -> None:
+    """Complex voxels are written as their magnitude, as few viewers open them."""
+    values = np.asarray(voxels)
+    values = (np.abs(values) if np.iscomplexobj(values) else values).astype(np.float32)
+    _nifti(reference, values if Patient.of(reference).flat else np.atleast_3d(values)).to_filename(path)
+
+
+def _nifti(reference: Image, array: np.ndarray) -> Any:
+    import nibabel
+
+    patient, affine = Patient.of(reference), np.eye(4)
+    spacing = (*reference.spacing, max(reference.spacing))[:3]
+    affine[:3, :3] = patient.axes.T * spacing
+    affine[:3, 3] = patient.centre - affine[:3, :3] @ (np.array((*array.shape, 1)[:3]) // 2)
+    image = nibabel.Nifti1Image(array, None)
+    image.set_qform(_LPS_TO_RAS @ affine, "scanner")
+    image.set_sform(_LPS_TO_RAS @ affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    return image

@@ -1,0 +1,109 @@
+"""Tracks and rigid parameters as CSV, in patient coordinates."""
+
+import csv
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ..._arrays import numeric
+from ..._atomic import PathLike, atomic_write
+from ..._image import Image
+from ..._models import Rigid
+from ..._result import Result
+from .._patient import Patient
+from .._verdicts import name_frames, require_result, troubled, verdicts
+
+# A result does not know the thickness of its slice. Points this close to it, in mm, are taken to move with it.
+_NEAR_SLICE = 10.0
+
+
+def write_tracks(
+    result: Result, path: PathLike, *, points: ArrayLike | None = None, mask: ArrayLike | None = None
+) -> None:
+    """Writes a CSV row for each frame and point: its position and displacement in LPS mm, and the frame's status.
+
+    Args:
+        result: The result of a fit.
+        path: The file to write or replace.
+        points: `(P, 3)` positions in the reference, in LPS mm. `(P, 2)` will do for a 2D image in the plane z = 0.
+        mask: Instead of points, a region on the reference's grid. The mean position of its tissue is followed.
+    """
+    reference, patient = require_result(result).reference, Patient.of(result.reference)
+    if (points is None) == (mask is None):
+        raise ValueError("Tracks need either points (--point or --points) or a mask (--mask).")
+    if mask is not None:
+        region = _checked_region(mask, reference)
+        start = patient.points(np.argwhere(region).mean(0) * reference.spacing + reference.grid.origin)[None]
+        shifts = (np.asarray(one.displacement())[0, region].mean(0, float)[None] for one in result.motion)
+    else:
+        start = _checked_points(points, reference, patient)
+        own = patient.along_axes(start)[:, : patient.ndim]
+        shifts = (np.asarray(one.transform(own))[0] - own for one in result.motion)
+
+    def rows() -> Iterator[list[Any]]:
+        for frame, (shift, verdict) in enumerate(zip(map(patient.vectors, shifts), verdicts(result), strict=True)):
+            for point, values in enumerate(np.hstack([start + shift, shift])):
+                yield [frame, point, *_numbers(values), verdict]
+
+    _write(result, path, ["frame", "point", *_columns("{}_mm", "d{}_mm"), "status"], rows())
+
+
+def write_rigid_parameters(result: Result, path: PathLike) -> None:
+    """Writes a CSV row for each frame of rigid motion: `T(p) = R (p - centre) + centre + translation` in LPS mm.
+
+    `R` is given as a rotation vector: its direction is the axis, and its length the right-handed angle in degrees.
+    """
+    motion, patient = require_result(result).motion, Patient.of(result.reference)
+    if not isinstance(motion.model, Rigid):
+        raise ValueError(f"This is {type(motion.model).__name__} motion, which has no rigid parameters: write tracks.")
+    rotations = patient.rotation_vectors(np.asarray(motion.rotation))
+    translations = patient.vectors(np.asarray(motion.translation, float))
+    rows = (
+        [frame, *_numbers([*translations[frame], *rotations[frame], *patient.centre]), verdict]
+        for frame, verdict in enumerate(verdicts(result))
+    )
+    _write(result, path, ["frame", *_columns("translation_{}_mm", "rotation_{}_deg", "centre_{}_mm"), "status"], rows)
+
+
+def _checked_region(mask: ArrayLike, reference: Image) -> np.ndarray:
+    region = np.asarray(numeric(mask, "mask", real=True)) != 0
+    if region.shape != reference.shape:
+        raise ValueError(f"mask has shape {region.shape}, but the reference has {reference.shape}: see read_mask.")
+    if not region.any():
+        raise ValueError("mask is empty: mark at least one voxel.")
+    return region
+
+
+def _checked_points(points: Any, reference: Image, patient: Patient) -> Float[np.ndarray, "P 3"]:
+    given = np.array(numeric(points, "points", real=True), float, ndmin=2)
+    if given.ndim != 2 or not len(given) or given.shape[1] not in ((2, 3) if patient.flat else (3,)):
+        raise ValueError(f"Each point needs x, y and z in LPS mm, so shape (P, 3), not {given.shape}.")
+    given = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
+    grid, own = reference.grid, patient.along_axes(given)
+    low, high = np.r_[grid.low, -_NEAR_SLICE][:3], np.r_[grid.low + grid.fov, _NEAR_SLICE][:3]
+    if len(outside := np.flatnonzero(((own < low - 1e-3) | (own > high + 1e-3)).any(1))):
+        raise ValueError(
+            f"Point {outside[0]} at {given[outside[0]].tolist()} lies outside the reference, whose centre is at "
+            f"{patient.centre.round(1).tolist()}: give LPS mm, not voxels, and negate x and y of RAS coordinates."
+        )
+    return given
+
+
+def _columns(*patterns: str) -> list[str]:
+    return [pattern.format(axis) for pattern in patterns for axis in "xyz"]
+
+
+def _numbers(values: Iterable[float]) -> list[str]:
+    return [f"{value:z.4f}" for value in values]
+
+
+def _write(result: Result, path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with atomic_write(path) as draft, draft.open("w", newline="", encoding="ascii") as file:
+        table = csv.writer(file)
+        table.writerow(header)
+        table.writerows(rows)
+    if len(frames := np.flatnonzero(troubled(result))):
+        warnings.warn(f"The table includes {name_frames(result, frames)}: see its status column.", stacklevel=3)
