@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"{picture} would hold a PNG picture: give a name that ends in .png.")
     output = output_file(picture, [], arguments.force or is_comparison(picture))
 
-    phantom = phantoms.torso(SHAPE, excursions=EXCURSIONS)
+    phantom = phantoms.torso(SHAPE, excursions=np.array(EXCURSIONS))
     trajectory = trajectories.cartesian(phantom.grid, UNDERSAMPLING)
     sampling = f"{len(trajectory)} samples a frame ({phantom.grid.size / len(trajectory):.0f}-fold undersampled)"
     say(f"A breathing torso of {' x '.join(map(str, SHAPE))} voxels: {len(phantom)} frames, {sampling}.")

@@ -1,10 +1,13 @@
 """The motion model and its penalties, from their options."""
 
 import argparse
+import re
 from collections.abc import Callable
 
+import motusjax
+
 from .._models import Affine, BSpline, Model, Rigid
-from .._penalties import Bending, Curvature, Penalty, TotalVariation, VolumeChange
+from .._penalties import Penalty
 from .arguments import flag, given, unique
 
 # Each model, and which option gives which of its arguments.
@@ -13,11 +16,11 @@ MODELS: dict[str, tuple[Callable[..., Model], dict[str, str]]] = {
     "affine": (Affine, {"max_entry": "max_entry", "max_translation": "max_translation"}),
     "bspline": (BSpline, {"knot_spacing": "spacing"}),
 }
-PENALTIES: dict[str, Callable[[float], Penalty]] = {
-    "curvature": Curvature,
-    "bending": Bending,
-    "volume-change": VolumeChange,
-    "total-variation": TotalVariation,
+# Every public penalty, by its name in lower case with hyphens.
+PENALTIES: dict[str, Callable[..., Penalty]] = {
+    re.sub(r"\B(?=[A-Z])", "-", name).lower(): kind
+    for name, kind in vars(motusjax).items()
+    if isinstance(kind, type) and issubclass(kind, Penalty) and kind is not Penalty
 }
 
 

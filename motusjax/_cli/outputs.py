@@ -29,7 +29,7 @@ def output_file(path: Path, inputs: Inputs, force: bool) -> Path:
 
 
 def output_folder(folder: Path, earlier: list[Path], inputs: Inputs, force: bool) -> None:
-    """Check a folder that may not exist yet. `earlier` are the files in it that the output would mix with or replace."""
+    """Check a folder that may not exist yet. `earlier` are its files that the output would mix with or replace."""
     protect_inputs(earlier, inputs)
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():

@@ -1,6 +1,7 @@
 """The checkpoint folder that lets an interrupted command carry on."""
 
 import logging
+import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -33,9 +34,11 @@ def fit_resumably(fit: Callable[[], Result], folder: Path, force: bool) -> Resul
             # Whatever is wrong with a checkpoint, the error names its folder.
             if str(folder) not in str(error) or (is_first_process() and not _is_checkpoint(folder)):
                 raise
+            if not force and f"{folder}{os.sep}" in str(error):
+                raise  # one damaged file, without which the rest can be kept
             if not force:
                 raise ValueError(
-                    f"The checkpoint {folder} was made with different inputs or options, or is damaged: "
+                    f"The checkpoint {folder} was made with different inputs or options: "
                     "repeat the earlier command to resume it, or start afresh with --force."
                 ) from error
         logging.getLogger("motusjax").info("It does not match this run: starting afresh.")

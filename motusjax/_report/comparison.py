@@ -39,8 +39,8 @@ def draw_comparison(phantom: Phantom, motion: Motion, frame: int, title: str, pa
         "Estimate \N{MINUS SIGN} truth": (estimate - truth, signed),
         "Motion, to scale": (rest, grey | {"vmax": 2 * brightest}),
     }
-    figure = Figure(figsize=(14, 5.7), layout="constrained")
-    figure.suptitle(title, fontsize=14)
+    figure = Figure(figsize=(14, 5.9), layout="constrained")
+    figure.suptitle(f"{title}\n", fontsize=14, linespacing=0.8)
     rows = figure.subplots(2, len(columns), height_ratios=1 / grid.fov[:2])
     for panels, name, normal, across in zip(rows, ("Coronal", "Sagittal"), (1, 0), (0, 1), strict=True):
         extent = [edge for axis in (across, 2) for edge in (grid.low[axis], grid.low[axis] + grid.fov[axis])]

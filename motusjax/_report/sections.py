@@ -54,9 +54,12 @@ def fit(subject: Subject) -> Markup:
 
 
 def settings(subject: Subject) -> Markup:
+    values = subject.result.settings
+    if "open_faces" in values:
+        ends = [(axis, end) for axis, pair in enumerate(values["open_faces"]) for end in np.flatnonzero(pair)]
+        values["open_faces"] = [f"{('start', 'end')[end]} of axis {axis}" for axis, end in ends]
     pairs = {
-        name.replace("_", " "): f"{_in_words(value)} {_UNITS.get(name, '')}".strip()
-        for name, value in subject.result.settings.items()
+        name.replace("_", " "): f"{_in_words(value)} {_UNITS.get(name, '')}".strip() for name, value in values.items()
     }
     return section("Settings", facts(pairs))
 

@@ -13,7 +13,7 @@ from .planes import Plane, planes_of
 from .subject import Subject
 
 # These bound the page's size and the time to make it.
-MOST_FRAMES, MOST_PIXELS = 300, 2_500_000
+MOST_FRAMES, MOST_PIXELS = 300, 5_000_000
 _TALLEST = 420  # CSS pixels
 
 

@@ -13,6 +13,9 @@ from ._text import header_lines
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _TITLE = re.compile(r"([xyzlpsra])[\s_]*[(\[]?(mm)?[)\]]?")
+_REMARK = re.compile(r"\s*(#(?!\d)|sep=)", re.IGNORECASE)  # "#1" is a point's label
+_COMMA_SEPARATED = re.compile(r",\s|\s,|^\S*,\S*$")  # unlike "1,5 2,5", which has decimal commas
+_TOTALS = {"total", "sum", "mean", "average"}
 # The columns that a header may name, and the factors that take them to LPS.
 _SYSTEMS = {"xyz": (1, 1, 1), "lps": (1, 1, 1), "ras": (-1, -1, 1), "xy": (1, 1)}
 
@@ -31,15 +34,16 @@ def read_points(path: PathLike) -> Float[np.ndarray, "P n"]:
         raise ValueError(f"{path} is not a text table: save the points as CSV in UTF-8.")
     if any(line.startswith("# Markups fiducial file") for line in lines[:1]):
         raise ValueError(f"{path} is a 3D Slicer markups file: export its control points as a CSV table.")
-    numbered = [(n, line) for n, line in enumerate(lines, 1) if line.strip(' \t,;"') and line.lstrip()[0] != "#"]
-    numbered = [(n, line) for n, line in numbered if not line.lower().startswith("sep=")]
-    for separator in (";", "\t", ",", " "):
-        rows = [(n, _cells(line, separator)) for n, line in numbered]
-        for index, (_, cells) in enumerate(rows[:20]):
+    filled = [(n, line) for n, line in enumerate(lines, 1) if line.strip(' \t,;"')]
+    numbered = [(n, line) for n, line in filled if not _REMARK.match(line)]
+    for start, title in filled[:20]:
+        for separator in (";", "\t", ",", " "):
+            cells = _cells(title.lstrip("# "), separator)
             if found := _named_columns(cells):
-                return _points(path, rows[index + 1 :], found[0], len(cells)) * found[1]
+                rows = [(n, _cells(line, separator)) for n, line in numbered if n > start]
+                return _points(path, rows, found[0], len(cells)) * found[1]
     first = numbered[0][1].strip() if numbered else ""
-    separator = next((mark for mark in ";\t" if mark in first), "," if re.search(r",\s|^\S*,\S*$", first) else " ")
+    separator = next((mark for mark in ";\t" if mark in first), "," if _COMMA_SEPARATED.search(first) else " ")
     rows = [(n, _cells(line, separator)) for n, line in numbered]
     width = _filled(rows[0][1]) if rows else 3
     if width not in (2, 3):
@@ -76,12 +80,14 @@ def _points(path: Path, rows: list[tuple[int, list[str]]], columns: list[int], w
     for line, cells in rows:
         if _filled(cells) > width or len(cells) <= max(columns):
             raise ValueError(f"{path}, line {line}, has {len(cells)} values and not {width}: check its separators.")
+        if _TOTALS & {cell.lower().rstrip(":") for cell in cells}:
+            raise ValueError(f"{path}, line {line}, looks like a total and not a point: remove or rename it.")
         # A comma that is still within a cell is a decimal comma: no coordinate in mm has thousands.
         words = [cells[column].replace(",", ".").replace("\N{MINUS SIGN}", "-") for column in columns]
-        for word in words:
+        for column, word in zip(columns, words, strict=True):
             if not _NUMBER.fullmatch(word) or not math.isfinite(float(word)):
                 raise ValueError(
-                    f"{path}, line {line}: {word[:30]!r} is not a number. Give x, y and z in mm, under these names if "
+                    f"{path}, line {line}: {cells[column][:30]!r} is not a number. Give x, y and z in mm, under these names if "
                     "the table has a header."
                 )
         points.append([float(word) for word in words])

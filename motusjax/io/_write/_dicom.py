@@ -81,6 +81,7 @@ def _series(headers: list[Any], inverse: bool) -> Any:
             SoftwareVersions=importlib.metadata.version("motusjax"),
             ContentLabel="INVERSE_MOTION" if inverse else "MOTION",
             ContentCreatorName="",
+            SourceImageSequence=_instances(headers),
             ReferencedSeriesSequence=[
                 _item(SeriesInstanceUID=source.SeriesInstanceUID, ReferencedInstanceSequence=_instances(headers))
             ],
