@@ -1,6 +1,8 @@
 """3D body motion straight from a sliver of MRI k-space and one reference image."""
 
-from . import io, phantoms, trajectories
+from . import coils, io, phantoms, trajectories
+from ._choose import choose_penalties
+from ._coil_mixing import Coils
 from ._field import Field
 from ._forward import signal
 from ._grid import Grid
@@ -8,7 +10,7 @@ from ._image import Geometry, Image
 from ._kspace import KSpace
 from ._models import Affine, BSpline, Model, Rigid
 from ._motion import Inversion, Motion
-from ._penalties import Bending, Curvature, Penalty, Sliding, TotalVariation, VolumeChange
+from ._penalties import Bending, Curvature, Folding, Penalty, Sliding, TotalVariation, VolumeChange
 from ._reconstruct import reconstruct
 from ._report import report
 from ._result import Result, load
@@ -20,8 +22,10 @@ __all__ = [
     "Affine",
     "BSpline",
     "Bending",
+    "Coils",
     "Curvature",
     "Field",
+    "Folding",
     "Geometry",
     "Grid",
     "Image",
@@ -37,6 +41,8 @@ __all__ = [
     "Status",
     "TotalVariation",
     "VolumeChange",
+    "choose_penalties",
+    "coils",
     "io",
     "load",
     "objective",

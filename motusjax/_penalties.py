@@ -17,6 +17,8 @@ from ._field import Field
 
 # Strains below this are penalised quadratically, which keeps total variation differentiable.
 _SMOOTHING_STRAIN = 0.05
+# A change of strain by more than this over one anatomical length is taken for an interface.
+_INTERFACE_STRAIN = 0.045
 
 
 def _checked_weight(value: Any) -> AnyArray:
@@ -56,6 +58,19 @@ class Bending(Penalty):
         return field.length**4 * field.mean_product([(pair, pair) for pair in pairs])
 
 
+class Sliding(Penalty):
+    """Bending that gives way: quadratic where the field is smooth, logarithmic where it bends sharply.
+
+    Organs stay stiff inside and slide along each other. It is not convex, so it needs a little `Bending` beside it.
+    """
+
+    def __call__(self, field: Field) -> Float[Array, ""]:
+        pairs = itertools.combinations_with_replacement(range(field.grid.ndim), 2)
+        bending = sum((1 + (i != j)) * (field._sample((i, j)) ** 2).sum(0) for i, j in pairs)
+        ratio = bending * (field.length / _INTERFACE_STRAIN) ** 2
+        return (field.length * _INTERFACE_STRAIN) ** 2 * jnp.mean(jnp.log1p(ratio))
+
+
 class VolumeChange(Penalty):
     """The mean of `(det grad T - 1)²`: soft tissue hardly compresses."""
 
@@ -63,9 +78,16 @@ class VolumeChange(Penalty):
         return field.length**2 * jnp.mean((field.determinant - 1) ** 2)
 
 
+class Folding(Penalty):
+    """A barrier that rises where `det grad T` falls below 0.4, and so keeps the motion invertible."""
+
+    def __call__(self, field: Field) -> Float[Array, ""]:
+        return field.length**2 * jnp.mean(jnp.maximum(0.4 - field.determinant, 0) ** 2)
+
+
 class TotalVariation(Penalty):
     """The mean norm of the displacement's gradient, smoothed near zero. It lets organs slide along each other."""
 
     def __call__(self, field: Field) -> Float[Array, ""]:
-        squared = sum((field.derivative(axis) ** 2).sum(-1) for axis in range(field.grid.ndim))
+        squared = sum((field._sample((axis,)) ** 2).sum(0) for axis in range(field.grid.ndim))
         return field.length**2 * jnp.mean(jnp.sqrt(squared + _SMOOTHING_STRAIN**2) - _SMOOTHING_STRAIN)

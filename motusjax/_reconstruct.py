@@ -9,8 +9,9 @@ import numpy as np
 
 from ._arrays import whole_number
 from ._atomic import PathLike
-from ._image import Image
-from ._kspace import KSpace
+from ._coil_mixing import Coils
+from ._image import Image, require_image
+from ._kspace import KSpace, require_kspace
 from ._models import Model
 from ._motion import Motion
 from ._progress import progress_bar
@@ -20,6 +21,7 @@ from ._solve.checkpoint import Checkpoint
 from ._solve.series import fit_series, group_by_band
 from ._solve.solve import as_result
 from ._solve.start import start_parameters
+from .coils import calibrate
 
 
 def reconstruct(
@@ -28,6 +30,7 @@ def reconstruct(
     model: Model,
     *,
     start: Motion | None = None,
+    coils: Coils | None = None,
     batch_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     checkpoint: PathLike | None = None,
@@ -43,6 +46,8 @@ def reconstruct(
         kspace: The samples of each frame.
         model: The family of motions, such as `Rigid()`, `Affine()` or `BSpline()`.
         start: Where to begin: a motion of any model, with one frame or as many as the k-space.
+        coils: A calibration from `motusjax.coils.calibrate`. By default multi-coil data are calibrated here, with
+            the option `sensitivities` if it is given.
         batch_size: The frames that one device fits at once under `vmap`. By default one for each CPU core, on
             threads, or as many as suit an accelerator's memory.
         devices: The devices that share the frames. By default all that JAX sees, on all hosts.
@@ -50,6 +55,7 @@ def reconstruct(
         progress: Whether to show a progress bar. By default, on a terminal.
         **options: The options of `Problem`, such as `penalties`, `mask` and `conserve`.
     """
+    kspace, coils, options = calibrated(reference, kspace, coils, options)
     problem = Problem(reference, kspace, model, **options)
     first = np.asarray(start_parameters(start, model, reference.grid, len(kspace)))
     devices = jax.devices() if devices is None else list(devices)
@@ -64,7 +70,21 @@ def reconstruct(
             checkpoint=None if checkpoint is None else Checkpoint(checkpoint, (problem, start)),
             advance=bar.update,
         )
-    result = as_result(problem, fits)
+    result = as_result(problem, fits, coils)
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)
     return result
+
+
+def calibrated(
+    reference: Image, kspace: KSpace, coils: Coils | None, options: dict[str, Any]
+) -> tuple[KSpace, Coils | None, dict[str, Any]]:
+    """The k-space of the virtual coils, their calibration, and `options` with their sensitivities."""
+    given = options.get("sensitivities")
+    if coils is None and require_kspace(kspace).coils == 1:
+        return kspace, None, options
+    if coils is None:
+        coils = calibrate(require_image(reference), kspace, sensitivities=given)
+    elif not isinstance(coils, Coils) or given is not None:
+        raise TypeError("Give either coils, from motusjax.coils.calibrate, or an array of maps as sensitivities.")
+    return coils.mix(require_kspace(kspace)), coils, {**options, "sensitivities": coils.sensitivities}

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from ._arrays import AnyArray
 from ._atomic import PathLike, atomic_write
+from ._coil_mixing import Coils
 from ._image import Geometry, Image
 from ._models import BUILT_IN, Model
 from ._motion import Motion
@@ -32,6 +33,7 @@ class Result(eqx.Module):
         gain: The factor from the model's signal to the samples.
         min_jacobian: The smallest Jacobian determinant in the field of view.
         reference: The image that the motion refers to.
+        coils: The calibration of multi-coil data, or None.
     """
 
     motion: Motion
@@ -43,6 +45,7 @@ class Result(eqx.Module):
     min_jacobian: Float[AnyArray, " frames"]
     reference: Image
     _settings: str = eqx.field(static=True, converter=json.dumps, repr=False)
+    coils: Coils | None = None
 
     @property
     def converged(self) -> Bool[AnyArray, " frames"]:
@@ -78,6 +81,9 @@ class Result(eqx.Module):
             image.attrs["spacing"] = self.reference.spacing
             if self.reference.geometry is not None:
                 image.attrs.update(centre=self.reference.geometry.centre, axes=self.reference.geometry.axes)
+            for name, array in ({} if self.coils is None else vars(self.coils)).items():
+                if array is not None:
+                    file.create_dataset(f"coils/{name}", data=np.asarray(array), fletcher32=True)
             _write_model(file.create_group("model"), self.motion.model)
 
 
@@ -104,7 +110,10 @@ def load(path: PathLike, *, model: Model | None = None) -> Result:
             reference = Image(file["reference"][()], place["spacing"], geometry)
             motion = Motion(_read_model(file["model"], model), file["parameters"][()], reference.grid)
             figures = {name: file[name][()] for name in _PER_FRAME}
-            return Result(motion, reference=reference, _settings=json.loads(file.attrs["settings"]), **figures)
+            coils = Coils(**{name: array[()] for name, array in file["coils"].items()}) if "coils" in file else None
+            return Result(
+                motion, reference=reference, coils=coils, _settings=json.loads(file.attrs["settings"]), **figures
+            )
     except PermissionError:
         raise
     except (OSError, KeyError, RuntimeError) as error:

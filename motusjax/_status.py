@@ -26,6 +26,6 @@ _MESSAGES = {
         "look for noise or a corrupt frame, or give a start closer to the motion"
     ),
     Status.NO_SIGNAL: "no signal, or too few samples with weight: the motion was left at its start",
-    Status.NOT_FINITE: "the objective was not finite, so the motion was left at its start: check the model and penalties",
+    Status.NOT_FINITE: "the cost is not finite, so the motion was left at its start: check the model and penalties",
     Status.AT_BOUND: "stopped at a limit of the model: raise max_entry or max_translation",
 }

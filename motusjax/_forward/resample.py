@@ -11,10 +11,8 @@ from .._grid import Grid, anatomical_length, make_grid, tiling_grid
 from .edges import Faces
 
 # Motion moves signal between frequencies, so the reference must hold a wider band than the samples.
-OVERSAMPLING = 1.5
+_OVERSAMPLING = 1.5
 _LOBES = 6
-PAD = 1.0
-WIDEN = 1.0
 
 
 def source_grid(grid: Grid, band: Float[np.ndarray, " d"], faces: Faces, refine: bool = True) -> Grid:
@@ -22,9 +20,9 @@ def source_grid(grid: Grid, band: Float[np.ndarray, " d"], faces: Faces, refine:
 
     Without `refine`, they are never finer than those of `grid`.
     """
-    shape = np.maximum(np.ceil(2 * OVERSAMPLING * band * grid.fov - 1e-3), 4)
+    shape = np.maximum(np.ceil(2 * _OVERSAMPLING * band * grid.fov - 1e-3), 4)
     inner = tiling_grid(grid, shape if refine else np.minimum(shape, grid.shape))
-    depth = np.ceil(PAD * anatomical_length(grid) / np.array(inner.spacing)) + 1
+    depth = np.maximum(np.ceil(anatomical_length(grid) / np.array(inner.spacing)), 2)
     margins = np.array(faces) * depth[:, None]
     return make_grid(inner.shape + margins.sum(1), inner.spacing, inner.origin - margins[:, 0] * inner.spacing)
 
@@ -38,7 +36,7 @@ def resample(image: Inexact[AnyArray, "*shape"], grid: Grid, onto: Grid, faces: 
 @functools.lru_cache(maxsize=64)
 def _axis_matrix(grid: Grid, onto: Grid, axis: int, faces: tuple[bool, bool]) -> Float[np.ndarray, "out in"]:
     count, step, targets = grid.shape[axis], grid.spacing[axis], onto.axes[axis]
-    width = max(step, WIDEN * onto.spacing[axis])
+    width = max(step, onto.spacing[axis])
     margin = math.ceil((_LOBES * width + onto.fov[axis] - grid.fov[axis]) / step) + 1
     index = np.arange(-margin, count + margin)
     distance = (targets[:, None] - grid.origin[axis] - index * step) / width

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._arrays import AnyArray, complex_dtype
-from .._field import Field
-from .._fourier import Spectrum, Transform, fourier_sum
-from .._grid import Grid, bounded_grid
+from .._arrays import AnyArray
+from .._fourier import Spectrum, Transform, fourier_sum, real_fourier_sum
+from .._grid import Grid
 from .._models import AffineFamily, Model
 from .._models.base import Parameters, grid_points
 from .._small_matrices import determinant
@@ -21,10 +20,9 @@ from .edges import Faces, window
 
 
 class Prediction(NamedTuple):
-    """The moving tissue's samples, the field that gave them, and the cost in mm² of leaving the transform's bounds."""
+    """The moving tissue's samples, and the cost in mm² of leaving the transform's bounds."""
 
     samples: Complex[Array, "C M"]
-    field: Field
     excess: Float[Array, ""]
 
 
@@ -58,7 +56,7 @@ class VoxelSource(Source):
         beyond = jnp.maximum(jnp.abs(points) - np.asarray(self.transform.extent, points.dtype)[:, None], 0)
         mass = jax.lax.stop_gradient(jnp.abs(self.moving)).ravel()
         excess = ((beyond**2).sum(0) * mass).sum() / mass.sum()
-        return Prediction(self._samples(strengths.ravel(), points, trajectory), field, excess)
+        return Prediction(self._samples(strengths.ravel(), points, trajectory), excess)
 
     def still_samples(self, trajectory: Float[Array, "M d"]) -> Complex[Array, "C M"] | None:
         if self.still is None:
@@ -68,10 +66,13 @@ class VoxelSource(Source):
     def _samples(
         self, strengths: Inexact[Array, " N"], points: Float[Array, "d N"], trajectory: Float[Array, "M d"]
     ) -> Complex[Array, "C M"]:
-        seen = (strengths * window(points, self.grid, self.faces, self.voxels.spacing)).astype(complex_dtype())[None]
+        seen = strengths * window(points, self.grid, self.faces, self.voxels.spacing)
         if self.sensitivities is not None:
-            seen = seen * _sensitivities_at(jnp.asarray(self.sensitivities), self.grid, points)
-        return fourier_sum(self.transform, seen, points, trajectory)
+            maps = _sensitivities_at(jnp.asarray(self.sensitivities), self.grid, points)
+            return fourier_sum(self.transform, seen[None] * maps, points, trajectory)
+        if jnp.iscomplexobj(seen):
+            return fourier_sum(self.transform, seen[None], points, trajectory)
+        return real_fourier_sum(self.transform, seen, points, trajectory)[None]
 
 
 class SpectrumSource(Source):
@@ -88,8 +89,7 @@ class SpectrumSource(Source):
         samples *= jax.lax.complex(jnp.cos(phase), -jnp.sin(phase))[None]
         if self.conserve == "brightness":
             samples *= determinant(strain + np.eye(self.grid.ndim, dtype=strain.dtype))
-        field = model._field(parameters, self.grid, bounded_grid(self.grid, 4))
-        return Prediction(samples, field, jnp.zeros((), strain.dtype))
+        return Prediction(samples, jnp.zeros((), strain.dtype))
 
     def still_samples(self, trajectory: Float[Array, "M d"]) -> Complex[Array, "C M"] | None:
         return None if self.still is None else self.still(trajectory)

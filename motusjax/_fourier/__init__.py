@@ -1,7 +1,8 @@
 """The non-uniform Fourier sum behind one interface."""
 
 from .lattice import Lattice, find_lattice
+from .real_strengths import real_fourier_sum
 from .spectrum import Spectrum
-from .transform import BACKENDS, Transform, backend_on, fourier_sum
+from .transform import BACKENDS, Transform, fourier_sum
 
-__all__ = ["BACKENDS", "Lattice", "Spectrum", "Transform", "backend_on", "find_lattice", "fourier_sum"]
+__all__ = ["BACKENDS", "Lattice", "Spectrum", "Transform", "find_lattice", "fourier_sum", "real_fourier_sum"]

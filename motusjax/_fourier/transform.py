@@ -37,24 +37,23 @@ class Transform:
     lattice: Lattice | None = None
     threads: int = 0
 
+    def runs_on(self, platform: str, terms: float = math.inf) -> str:
+        """The back end for a sum of `terms` terms that is lowered for `platform`."""
+        if self.backend != "auto":
+            return self.backend
+        if terms <= _TINY_TERMS:
+            return "dense"
+        return "finufft" if platform == "cpu" or (platform in ("cuda", "gpu") and finufft.has_cuda()) else "portable"
+
     def grid_bytes(self, platform: str) -> int:
         """The most memory that one transform's grids can take in single precision."""
         if self.backend == "dense":
             return 0
         if self.lattice is not None:
             return 8 * math.prod(2 * n + 8 for n in self.lattice.shape)
-        upsampling = 1.25 if self.accuracy >= 5e-5 and backend_on(self.backend, platform) == "finufft" else 2.0
+        upsampling = 1.25 if self.accuracy >= 5e-5 and self.runs_on(platform) == "finufft" else 2.0
         widths = [upsampling * (4 * upsampling * x * k + 8) for x, k in zip(self.extent, self.band, strict=True)]
         return int(16 * math.prod(widths))
-
-
-def backend_on(backend: str, platform: str, terms: float = math.inf) -> str:
-    """The back end that a sum of `terms` terms runs on when lowered for `platform`."""
-    if backend != "auto":
-        return backend
-    if terms <= _TINY_TERMS:
-        return "dense"
-    return "finufft" if platform == "cpu" or (platform in ("cuda", "gpu") and finufft.has_cuda()) else "portable"
 
 
 def fourier_sum(
@@ -68,7 +67,7 @@ def fourier_sum(
     points = _bounded(points, np.asarray(transform.extent, points.dtype)[:, None])
     trajectory = _bounded(trajectory, np.asarray(transform.band, trajectory.dtype))
     terms = points.shape[1] * len(trajectory)
-    picks = {platform: backend_on(transform.backend, platform, terms) for platform in ("cpu", "cuda", "default")}
+    picks = {platform: transform.runs_on(platform, terms) for platform in ("cpu", "cuda", "default")}
     if len(set(picks.values())) == 1:
         return _sum_by(picks["cpu"], transform, strengths, points, trajectory)
     branches = {name: partial(_sum_by, pick, transform) for name, pick in picks.items() if pick != picks["default"]}

@@ -26,8 +26,8 @@ class AffineFamily(Model):
     def _finest_resolution(self, grid: Grid) -> float:
         return float(grid.fov.max()) / (32 if grid.ndim == 3 else 128)
 
-    def _probe_grid(self, grid: Grid) -> Grid:
-        return bounded_grid(grid, 1)
+    def _probe_grid(self, grid: Grid, density: int) -> Grid:
+        return bounded_grid(grid, 2 * density)
 
 
 class Rigid(AffineFamily):

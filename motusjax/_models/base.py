@@ -33,8 +33,12 @@ class Model(eqx.Module):
     def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
         """How far each point moves, in mm. Each row of the result may depend on its own point only."""
 
-    def default_penalties(self) -> tuple[Penalty, ...]:
-        """The penalties that apply unless others are given."""
+    def default_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
+        """The penalties that apply unless others are given, for data that resolve `resolution` mm."""
+        return ()
+
+    def _guiding_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
+        """What a coarse level adds, to keep the field from bending in ways that its samples cannot see."""
         return ()
 
     def _bounds(self, grid: Grid) -> tuple[np.ndarray, np.ndarray] | None:
@@ -45,9 +49,9 @@ class Model(eqx.Module):
         """Detail finer than this, in mm, is not worth the voxels that it takes to model it."""
         return anatomical_length(grid) / 6
 
-    def _probe_grid(self, grid: Grid) -> Grid:
-        """Points close enough to each other that no fold can hide between them."""
-        return bounded_grid(grid, 48)
+    def _probe_grid(self, grid: Grid, density: int) -> Grid:
+        """Where penalties and folds are looked for: about `density` points across the model's finest feature."""
+        return bounded_grid(grid, 12 * density)
 
     def _field(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:
         def sample(axes: Axes) -> Float[Array, "d *shape"]:

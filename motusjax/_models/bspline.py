@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from .. import _splines
 from .._arrays import along_axes, numeric, real_dtype, whole_number
 from .._field import Axes, DerivativePairs, Field
-from .._grid import Grid, anatomical_length, tiling_grid
-from .._penalties import Bending, Penalty, TotalVariation, VolumeChange
+from .._grid import Grid, anatomical_length, make_grid
+from .._penalties import Bending, Folding, Penalty, Sliding, VolumeChange
 from .base import Model, Parameters
 
 
@@ -51,8 +51,12 @@ class BSpline(Model):
         low, step = (values.astype(points.dtype)[None] for values in (grid.low, self._steps(grid)))
         return jax.vmap(functools.partial(_splines.evaluate, jnp.asarray(parameters)))((points - low) / step)
 
-    def default_penalties(self) -> tuple[Penalty, ...]:
-        return (Bending(0.01), VolumeChange(0.01), TotalVariation(0.001))
+    def default_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
+        return (*self._guiding_penalties(grid, resolution), Sliding(0.3), VolumeChange(0.1), Folding(3.0))
+
+    def _guiding_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
+        # In proportion to the volume that one sample must account for: more data, less prior.
+        return (Bending(0.025 * (resolution / anatomical_length(grid)) ** 3),)
 
     def _counts(self, grid: Grid) -> tuple[int, ...]:
         given = self.count or self.spacing or (anatomical_length(grid),)
@@ -67,8 +71,9 @@ class BSpline(Model):
     def _finest_resolution(self, grid: Grid) -> float:
         return min(float(self._steps(grid).max()), anatomical_length(grid)) / 6
 
-    def _probe_grid(self, grid: Grid) -> Grid:
-        return tiling_grid(grid, 4 * (np.array(self._counts(grid)) - 3) + 4)
+    def _probe_grid(self, grid: Grid, density: int) -> Grid:
+        # From face to face, as the outermost splines are the least constrained.
+        return make_grid(density * (np.array(self._counts(grid)) - 3) + 1, self._steps(grid) / density, grid.low)
 
     def _bases(self, grid: Grid, at: Grid, axes: Axes = ()) -> list[Float[np.ndarray, "n count"]]:
         """For each axis, the splines at the voxels of `at`, differentiated along `axes`."""
@@ -87,8 +92,20 @@ class BSpline(Model):
             matrix = self._bases(grid, at, (axis,) * orders[-1])[axis].astype(real_dtype())
             return jnp.tensordot(expanded(orders[:-1]), matrix, (0, 1), precision="highest")
 
+        @functools.cache
+        def up_to_second_order() -> Array:
+            orders = [self._bases(grid, at, tuple(range(grid.ndim)) * order) for order in range(3)]
+            stacked = [np.concatenate(matrices).astype(real_dtype()) for matrices in zip(*orders, strict=True)]
+            return along_axes(jnp.asarray(parameters), stacked)
+
         def sample(axes: Axes) -> Float[Array, "d *shape"]:
-            return expanded(tuple(axes.count(axis) for axis in range(grid.ndim)))
+            orders = tuple(axes.count(axis) for axis in range(grid.ndim))
+            # Penalties want many derivatives on a small grid, where one product for them all compiles faster.
+            if at == self._probe_grid(grid, 2) and max(orders) <= 2:
+                return up_to_second_order()[
+                    :, *(slice(o * n, (o + 1) * n) for o, n in zip(orders, at.shape, strict=True))
+                ]
+            return expanded(orders)
 
         return Field(at, anatomical_length(grid), sample, functools.partial(self._mean_product, parameters, grid))
 
@@ -112,9 +129,6 @@ class BSpline(Model):
             modes.append(vectors.astype(real_dtype()))
             wavenumbers.append(np.sqrt(np.maximum(values, 0)) * (anatomical_length(grid) / step) ** 2)
         bending = (sum(np.ix_(*wavenumbers)) ** 2).astype(real_dtype())
-        scale = jax.lax.rsqrt(1 + _SMOOTHING * stiffness * bending + _FLOOR * bending)[..., None]
+        # Most of an image is flat, where the data resist about a tenth as much as on average.
+        scale = jax.lax.rsqrt(1 + (10 * stiffness + 0.1) * bending)[..., None]
         return lambda step: jnp.moveaxis(along_axes(step * scale, modes), 0, -1)
-
-
-_SMOOTHING = 10.0
-_FLOOR = 0.1

@@ -37,7 +37,7 @@ class Motion(eqx.Module):
     """
 
     model: Model
-    parameters: Float[AnyArray, "frames *parameters"]
+    parameters: Float[AnyArray, " frames *parameters"]
     grid: Grid = eqx.field(static=True)
 
     def __init__(self, model: Model, parameters: ArrayLike, grid: Grid) -> None:

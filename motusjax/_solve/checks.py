@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Float
 
 from .._arrays import AnyArray, complex_dtype, is_traced, numeric, real_dtype
 from .._band import check_band, check_dimensions, nyquist, units_hint
@@ -12,7 +12,7 @@ from .._grid import Grid
 from .._image import Image
 from .._kspace import KSpace
 from .._penalties import Penalty
-from .levels import within
+from .levels import used_samples, within
 
 
 def check_reference(reference: Image) -> None:
@@ -20,21 +20,13 @@ def check_reference(reference: Image) -> None:
         raise ValueError("The reference is zero everywhere, so nothing can be seen to move: check how it was read.")
 
 
-def used_samples(kspace: KSpace, grid: Grid) -> tuple[Float[np.ndarray, "frames M d"], Bool[np.ndarray, "frames M"]]:
-    """The trajectory and which samples have weight, each with one frame if all share it, once checked."""
-    check_dimensions(kspace.trajectory.shape[-1], grid)
-    trajectory = np.asarray(kspace.trajectory).reshape(-1, *kspace.trajectory.shape[-2:])
-    used = np.ones((1, trajectory.shape[1]), bool) if kspace.weights is None else np.asarray(kspace.weights) > 0
-    return trajectory, used
-
-
 def check_kspace(kspace: KSpace, grid: Grid) -> None:
-    trajectory, used = used_samples(kspace, grid)
+    check_dimensions(kspace.trajectory.shape[-1], grid)
+    trajectory, used = used_samples(kspace)
     if not used.any():
         raise ValueError("Every sample has zero weight: give some a positive one.")
     if not kspace.samples.any():
         raise ValueError("The samples are zero everywhere: check how they were read.")
-    used = used if len(trajectory) == len(used) else used.any(0, keepdims=True) | np.zeros((len(trajectory), 1), bool)
     k = trajectory[used]
     highest = np.abs(k).max(0)
     check_band(float(highest.max()), grid)
@@ -52,8 +44,10 @@ def check_kspace(kspace: KSpace, grid: Grid) -> None:
         )
 
 
-def check_determined(samples: int, coils: int, parameters: int, penalties: tuple[Penalty, ...]) -> None:
+def check_determined(kspace: KSpace, band: tuple[float, ...], parameters: int, penalties: tuple[Penalty, ...]) -> None:
     """Each complex sample is two measurements, and the gain takes two."""
+    trajectory, used = used_samples(kspace)
+    samples, coils = int((within(trajectory, band) & used).sum(1).max()), kspace.coils
     penalised = any(is_traced(p) or p.weight > 0 for p in penalties)
     if samples < 2 or (not penalised and 2 * samples * coils < parameters + 2):
         raise ValueError(

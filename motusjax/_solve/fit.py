@@ -40,7 +40,7 @@ def fit_level(
     source: Source,
     penalties: tuple[Penalty, ...],
     samples: Samples,
-    start: Float[Array, "frames *parameters"],
+    start: Float[Array, " frames *parameters"],
     budget: Budget,
     optimiser: str,
     devices: tuple[jax.Device, ...] | None,

@@ -13,9 +13,8 @@ from .._forward.resample import source_grid
 from .._forward.signal import lattice_slack
 from .._fourier import Transform, find_lattice
 from .._grid import Grid, anatomical_length
+from .._kspace import KSpace
 
-# In anatomical lengths. Motion of up to about this resolution is captured from a zero start.
-COARSEST = 1.8
 # A coarse level must be this much coarser than the finest to be worth its compilation.
 _LEAST_GAP = 1.4
 _FEWEST_SAMPLES = 16
@@ -36,8 +35,29 @@ class Level:
     voxels: Grid | None
     transform: Transform | None
 
+    @property
+    def resolution(self) -> float:
+        return 0.5 / max(self.band)
 
-def frame_band(trajectory: Float[np.ndarray, "M d"], grid: Grid) -> tuple[float, ...]:
+
+def used_samples(kspace: KSpace) -> tuple[Float[np.ndarray, "frames M d"], Bool[np.ndarray, "frames M"]]:
+    """The trajectory and which samples have weight, for each frame, or for one if all frames are alike in both."""
+    trajectory = np.asarray(kspace.trajectory).reshape(-1, *kspace.trajectory.shape[-2:])
+    used = np.ones((1, trajectory.shape[1]), bool) if kspace.weights is None else np.asarray(kspace.weights) > 0
+    used = used[:1] if (used == used[0]).all() else used
+    frames = max(len(trajectory), len(used))
+    return np.broadcast_to(trajectory, (frames, *trajectory.shape[1:])), np.broadcast_to(used, (frames, used.shape[1]))
+
+
+def frame_footprints(kspace: KSpace, grid: Grid) -> list[tuple[tuple[float, ...], int]]:
+    """All that a plan takes from each frame of `used_samples`: its band, and its sample count to the power of two above."""
+    return [
+        (_band(k[used] if used.any() else k, grid), 2 ** (int(used.sum()) - 1).bit_length())
+        for k, used in zip(*used_samples(kspace), strict=True)
+    ]
+
+
+def _band(trajectory: Float[np.ndarray, "M d"], grid: Grid) -> tuple[float, ...]:
     """A box in cycles/mm that holds one frame's samples, rounded so that like frames share it and its program."""
     highest = np.abs(trajectory).max(0).astype(float)
     is_block = math.prod(len(np.unique(values)) for values in trajectory.T) <= 2 * len(trajectory)
@@ -89,7 +109,7 @@ def plan_levels(
             continue
         voxels = source_grid(grid, limits, faces, refine)
         extent = np.abs(voxels.low) + np.maximum(0.2 * grid.fov.max(), 2 * anatomical_length(grid))
-        samples = np.broadcast_to(trajectory, (*chosen.shape, grid.ndim))[chosen]
+        samples = trajectory[chosen]
         lattice = find_lattice(samples, voxels.size, lattice_slack(grid, accuracy)) if len(samples) else None
         transform = Transform(tuple(extent.tolist()), tuple(_with_margin(band).tolist()), accuracy, backend, lattice, 1)
         levels.append(Level(band, count, voxels, transform))

@@ -52,7 +52,7 @@ def levenberg_marquardt(
         point, local = jax.tree.map(lambda a, b: jnp.where(better, a, b), (trial, new), (best.point, local))
         damping = jnp.where(better, jnp.maximum(damping / 5, 1e-6), jnp.maximum(damping * 8, 1e-2))
         trial, promised = _propose(point, local, damping, bounds)
-        converged = (promised * (1 + damping) <= budget.tolerance**2) | (damping > _MOST_DAMPING)
+        converged = (promised * (1 + damping) <= budget.threshold(local.value)) | (damping > _MOST_DAMPING)
         converged |= ~jnp.isfinite(local.value)
         return Outcome(point, local.value, local.aux, best.iterations + 1, converged), local, trial, damping
 

@@ -13,12 +13,12 @@ from .._grid import Grid, anatomical_length
 from .._kspace import KSpace
 from .._models import Model
 from .._models.base import Parameters
-from .._penalties import Bending, Curvature, Penalty
+from .._penalties import Bending, Curvature, Penalty, Sliding
 from .levels import Level, within
 
 # In cycles per anatomical length. The ramp is flat below the first, where shading and inflow dominate, and above
 # the second, where noise does.
-RAMP_START, RAMP_END = 0.06, 10.0
+RAMP_START, RAMP_END = 0.06, 1.2
 
 
 class Samples(NamedTuple):
@@ -91,7 +91,8 @@ class Objective(eqx.Module):
 
     def terms(self, parameters: Parameters) -> tuple[Complex[Array, "C M"], Float[Array, ""], Complex[Array, ""]]:
         """The weighted residual, the sum of the penalties and the gain."""
-        predicted, field, penalty = self.source.predict(self.model, parameters, jnp.asarray(self.samples.trajectory))
+        predicted, penalty = self.source.predict(self.model, parameters, jnp.asarray(self.samples.trajectory))
+        field = self.model._field(parameters, self.source.grid, self.model._probe_grid(self.source.grid, 2))
         for term in self.penalties:
             penalty += term.weight * term(field)
         if self.still is not None:
@@ -108,4 +109,6 @@ class Objective(eqx.Module):
 
 def stiffness(penalties: tuple[Penalty, ...]) -> Float[Array, ""]:
     """The total weight on second derivatives, which a preconditioner undoes."""
-    return sum((p.weight for p in penalties if isinstance(p, Bending | Curvature)), jnp.zeros((), real_dtype()))
+    # Sliding has given way over much of a real field.
+    shares = {Bending: 1.0, Curvature: 1.0, Sliding: 0.2}
+    return sum((shares.get(type(p), 0.0) * p.weight for p in penalties), jnp.zeros((), real_dtype()))

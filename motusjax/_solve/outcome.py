@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray
@@ -12,11 +13,15 @@ class Budget(NamedTuple):
 
     Attributes:
         iterations: The most iterations. With zero, the start is only evaluated.
-        tolerance: Converged once an iteration lowers the objective by less than the square of this, in mm.
+        tolerance: Converged once an iteration lowers the objective by less than this share of it.
     """
 
     iterations: Int[AnyArray, ""]
     tolerance: Float[AnyArray, ""]
+
+    def threshold(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        """The least decrease worth another iteration. It stays above rounding, for a fit that becomes exact."""
+        return self.tolerance * jnp.abs(value) + (100 * jnp.finfo(value.dtype).eps) ** 2
 
 
 class Outcome(NamedTuple):

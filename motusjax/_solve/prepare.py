@@ -9,7 +9,7 @@ from .._arrays import AnyArray, complex_dtype, namespace, real_dtype
 from .._forward import Source, SpectrumSource, VoxelSource
 from .._forward.resample import resample
 from .._fourier import Spectrum
-from .problem import Problem, spectrum_band
+from .problem import Problem
 
 
 class Prepared(NamedTuple):
@@ -24,7 +24,7 @@ def prepare(problem: Problem) -> Prepared:
     image, scale = _normalised(problem.reference.array, grid.size)
     moving, still = (image, None) if mask is None else (image * mask, image * (1 - mask))
     if plan.levels[-1].voxels is None:
-        band = spectrum_band(plan.levels[-1], grid)
+        band = plan.spectrum_band(grid)
         tables = [None if part is None else Spectrum(part[None], grid, band, plan.accuracy) for part in (moving, still)]
         return Prepared((SpectrumSource(grid, plan.conserve, *tables),) * len(plan.levels), scale)  # type: ignore[arg-type]
 

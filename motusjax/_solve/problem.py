@@ -1,46 +1,23 @@
 """A checked and planned fit: arrays that may later be traced, and a static plan made while they were not."""
 
 import dataclasses
-import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
-from .._arrays import AnyArray, choice, is_traced, positive_number, real_dtype, whole_number
-from .._forward import CONSERVED
-from .._forward.edges import EDGES, Faces, open_faces
-from .._forward.signal import transform_accuracy
-from .._fourier import BACKENDS, Spectrum
-from .._grid import Grid, anatomical_length
+from .._arrays import AnyArray, is_traced
+from .._band import check_dimensions
 from .._image import Image, require_image
 from .._kspace import KSpace, require_kspace
 from .._memory import require_memory
-from .._models import AffineFamily, Model
+from .._models import Model
 from .._models.base import require_model
 from .._penalties import Penalty
 from . import checks
-from .fit import OPTIMISERS
-from .levels import COARSEST, Level, frame_band, level_bands, plan_levels, within
-
-# Up to this many parameters, a Jacobian costs less than the iterations that it saves.
-_FEW_PARAMETERS = 16
-
-
-@dataclass(frozen=True)
-class Plan:
-    levels: tuple[Level, ...]
-    faces: Faces
-    conserve: str
-    ramp: bool
-    optimiser: str
-    iterations: int
-    tolerance: float
-    accuracy: float
+from .plan import Plan, make_plan
 
 
 class Problem(eqx.Module):
@@ -65,7 +42,7 @@ class Problem(eqx.Module):
         optimiser: `"lbfgs"` (L-BFGS-B for a model with bounds), `"levenberg-marquardt"`, or `"auto"`, which takes
             the latter for up to 16 parameters.
         iterations: The most iterations at each level.
-        tolerance: Stop once an iteration lowers the objective by less than the square of this, in mm.
+        tolerance: Stop once an iteration lowers the objective by less than this share of it.
         backend: Who computes the transforms, as in `signal`.
         accuracy: Their relative error.
     """
@@ -102,50 +79,32 @@ class Problem(eqx.Module):
         self.reference, self.kspace, self.model = require_image(reference), require_kspace(kspace), require_model(model)
         if is_traced(reference, kspace, mask):
             raise TypeError("Build the Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
-        for name, value, allowed in [
-            ("conserve", conserve, CONSERVED),
-            ("edges", edges, EDGES),
-            ("optimiser", optimiser, OPTIMISERS),
-            ("backend", backend, BACKENDS),
-        ]:
-            choice(value, name, allowed)
         grid = reference.grid
         checks.check_reference(reference)
         checks.check_kspace(kspace, grid)
-        self.penalties = checks.checked_penalties(model.default_penalties() if penalties is None else penalties)
         self.mask = None if mask is None else checks.checked_mask(mask, reference)
         self.sensitivities = checks.checked_sensitivities(sensitivities, reference, kspace)
 
-        few = self._size <= _FEW_PARAMETERS
-        faces = open_faces(np.asarray(reference.array), edges)
-        affine = isinstance(model, AffineFamily)
-        spectrum = affine and sensitivities is None and backend == "auto" and not np.any(faces)
-        accuracy = transform_accuracy(accuracy, 1e-4 if few else 1e-3)
-        trajectory, used = checks.used_samples(kspace, grid)
-        finest = np.max(frame_bands(kspace, grid), axis=0)
-        if resolution is not None:
-            finest = np.minimum(finest, 0.5 / positive_number(resolution, "resolution"))
-        elif not spectrum:
-            finest = np.minimum(finest, 0.5 / model._finest_resolution(grid))
-        coarsest = grid.fov.max() / 4 if affine else COARSEST * anatomical_length(grid)
-        bands = level_bands(finest, coarsest, None if levels is None else whole_number(levels, "levels"))
-        most = int((within(trajectory, tuple(finest)) & used).sum(1).max())
-        checks.check_determined(most, kspace.coils, self._size, self.penalties)
-        voxel_faces = None if spectrum else faces
-        self._plan = Plan(
-            plan_levels(
-                grid, trajectory, used, bands, faces=voxel_faces, refine=refine, accuracy=accuracy, backend=backend
-            ),
-            faces,
-            conserve,
-            bool(ramp),
-            ("levenberg-marquardt" if few else "lbfgs") if optimiser == "auto" else optimiser,
-            whole_number(iterations, "iterations", 0),
-            anatomical_length(grid) * (3e-5 if few else 1e-3)
-            if tolerance is None
-            else positive_number(tolerance, "tolerance"),
-            accuracy,
+        self._plan = make_plan(
+            reference,
+            kspace,
+            model,
+            sensitivities is not None,
+            conserve=conserve,
+            edges=edges,
+            ramp=ramp,
+            levels=levels,
+            resolution=resolution,
+            refine=refine,
+            optimiser=optimiser,
+            iterations=iterations,
+            tolerance=tolerance,
+            backend=backend,
+            accuracy=accuracy,
         )
+        chosen = model.default_penalties(grid, self._plan.supported) if penalties is None else penalties
+        self.penalties = checks.checked_penalties(chosen)
+        checks.check_determined(kspace, self._plan.levels[-1].band, self._size, self.penalties)
         require_memory(
             self._frame_bytes, "One frame", "use wider knots, a coarser resolution, fewer coils or optimiser='lbfgs'"
         )
@@ -170,10 +129,10 @@ class Problem(eqx.Module):
         if kspace is not None:
             if require_kspace(kspace).samples.shape[1:] != self.kspace.samples.shape[1:]:
                 raise ValueError("The new k-space has another number of coils or samples: build a new Problem.")
-            checks.check_dimensions(kspace.trajectory.shape[-1], self.reference.grid)
+            check_dimensions(kspace.trajectory.shape[-1], self.reference.grid)
             changes["kspace"] = kspace
             if not self._samples_as_planned(kspace):
-                changes["_plan"] = _for_any_trajectory(self._plan, kspace.samples.shape[-1])
+                changes["_plan"] = self._plan.for_any_trajectory(kspace.samples.shape[-1])
         if penalties is not None:
             changes["penalties"] = checks.checked_penalties(penalties)
         return self._with(**changes)
@@ -196,37 +155,4 @@ class Problem(eqx.Module):
 
     @property
     def _frame_bytes(self) -> float:
-        """An upper estimate of the working memory that fitting one frame takes."""
-        level, coils, grid = self._plan.levels[-1], self.kspace.coils, self.reference.grid
-        columns = self._size if self._plan.optimiser == "levenberg-marquardt" else 1
-        single = 200 * self._size + 16 * self._size * columns + 64 * level.count * coils * columns
-        if level.voxels is None or level.transform is None:
-            single += 24 * math.prod(Spectrum.nodes(grid, spectrum_band(level, grid), self._plan.accuracy))
-        else:
-            single += level.voxels.size * (200 + 100 * coils) * columns
-            single += level.transform.grid_bytes(jax.default_backend()) * (
-                1 if jax.default_backend() == "cpu" else 4 * coils * columns
-            )
-        return single * real_dtype().itemsize / 4
-
-
-def frame_bands(kspace: KSpace, grid: Grid) -> list[tuple[float, ...]]:
-    """The band of each frame, or one band if the frames share their samples' positions."""
-    trajectory, used = checks.used_samples(kspace, grid)
-    if len(trajectory) == 1 and (used == used[0]).all():
-        used = used[:1]
-    frames = zip(*np.broadcast_arrays(trajectory, used[..., None]), strict=True)
-    return [frame_band(k[keep[:, 0]] if keep.any() else k, grid) for k, keep in frames]
-
-
-def spectrum_band(level: Level, grid: Grid) -> tuple[float, ...]:
-    """Where `A^T k` can fall: any rotation of the level's samples, stretched by up to a third."""
-    return tuple(np.minimum(4 / 3 * np.linalg.norm(level.band), 0.6 / np.array(grid.spacing)).tolist())
-
-
-def _for_any_trajectory(plan: Plan, count: int) -> Plan:
-    levels = tuple(
-        Level(level.band, count, level.voxels, level.transform and dataclasses.replace(level.transform, lattice=None))
-        for level in plan.levels
-    )
-    return dataclasses.replace(plan, levels=levels)
+        return self._plan.frame_bytes(self.reference.grid, self._size, self.kspace.coils)

@@ -30,7 +30,7 @@ def _jaxopt() -> Any:
 def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     """Minimise `function`, which returns a value and anything else, and whose curvature should be about 1."""
     value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
-    solver = _jaxopt().LBFGS(value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=12)
+    solver = _jaxopt().LBFGS(value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=20)
     # Armijo's rule alone, by a Wolfe search whose curvature condition always holds: jaxopt's own Armijo search
     # compiles and evaluates the function twice.
     solver.run_ls = (
@@ -76,13 +76,13 @@ def lbfgsb(function: Function, start: Vector, bounds: tuple[Vector, Vector], bud
 
 def _iterate(update: Callable, start: Vector, state: Any, budget: Budget, first: int = 0) -> Outcome:
     """Update until the objective stops falling, keeping the best point. Iterations are counted from `first`."""
-    threshold = budget.tolerance**2
 
     def step(carry: tuple[Outcome, Any, Array]) -> tuple[Outcome, Any, Array]:
         best, state, recent = carry
         point, new = update(best.point, state)
         new = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), new, state)
         better = (new.value <= best.value) & jnp.isfinite(new.grad).all()
+        threshold = budget.threshold(new.value)
         decrease = best.value - new.value
         recent = jnp.where(best.iterations < 0, 16 * threshold, _MEMORY * recent + (1 - _MEMORY) * decrease)
         kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, new.value, new.aux), best[:3])
@@ -95,5 +95,5 @@ def _iterate(update: Callable, start: Vector, state: Any, budget: Budget, first:
     return jax.lax.while_loop(
         lambda carry: (carry[0].iterations < budget.iterations) & ~carry[0].converged,
         step,
-        (outcome, state, jnp.asarray(16 * threshold)),
+        (outcome, state, 16 * budget.threshold(state.value)),
     )[0]

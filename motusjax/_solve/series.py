@@ -2,9 +2,7 @@
 
 import collections
 import contextlib
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -14,9 +12,11 @@ from jaxtyping import Float, Int
 
 from .._arrays import real_dtype
 from .._memory import memory_limit, require_memory
+from .._threads import cpu_cores, run_on_threads
 from .checkpoint import Checkpoint
+from .levels import frame_footprints
 from .prepare import Prepared, prepare
-from .problem import Problem, frame_bands
+from .problem import Problem
 from .solve import FrameFits, fit_frames
 
 Frames = Int[np.ndarray, " n"]
@@ -24,10 +24,10 @@ _MOST_FRAMES_PER_DEVICE = 32
 
 
 def group_by_band(problem: Problem, build: Callable[..., Problem]) -> list[tuple[Frames, Problem]]:
-    """Frames that sample different bands get their own plans, so that no frame depends on its company."""
+    """Frames that differ in band or sample count get their own plans, so that no frame depends on its company."""
     groups = collections.defaultdict(list)
-    for frame, band in enumerate(frame_bands(problem.kspace, problem.reference.grid)):
-        groups[band].append(frame)
+    for frame, footprint in enumerate(frame_footprints(problem.kspace, problem.reference.grid)):
+        groups[footprint].append(frame)
     if len(groups) == 1:
         return [(np.arange(len(problem.kspace)), problem)]
     planned = []
@@ -44,7 +44,7 @@ def group_by_band(problem: Problem, build: Callable[..., Problem]) -> list[tuple
 
 def fit_series(
     groups: list[tuple[Frames, Problem]],
-    start: Float[np.ndarray, "frames *parameters"],
+    start: Float[np.ndarray, " frames *parameters"],
     *,
     batch_size: int | None,
     devices: Sequence[jax.Device],
@@ -93,28 +93,6 @@ def _chunking(problem: Problem, batch_size: int | None, devices: Sequence[jax.De
     require_memory(batch_size * problem._frame_bytes, f"A batch of {batch_size} frames", "lower batch_size")
     workers = min(cpu_cores(), max(affordable // batch_size, 1)) if on_cpu and len(devices) == 1 else 1
     return batch_size * len(devices), workers
-
-
-def cpu_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def run_on_threads(function: Callable[[Any], Any], items: Sequence[Any], workers: int) -> list[Any]:
-    """`function` of each item. After an error or Ctrl-C, items that have started finish and no others start."""
-    if workers == 1 or len(items) == 1:
-        return [function(item) for item in items]
-    double = real_dtype() == np.float64
-
-    def run(item: Any) -> Any:
-        # JAX's context managers hold for one thread only.
-        with jax.enable_x64(double):
-            return function(item)
-
-    pool = ThreadPoolExecutor(workers)
-    try:
-        return list(pool.map(run, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @contextlib.contextmanager

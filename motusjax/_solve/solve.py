@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from .._arrays import AnyArray, is_traced, namespace, real_dtype
+from .._coil_mixing import Coils
 from .._forward import Source
-from .._fourier import backend_on
-from .._grid import Grid
+from .._grid import Grid, anatomical_length
 from .._models import Model
 from .._motion import Motion
 from .._penalties import Penalty
 from .._result import Result
 from .._status import Status
+from .._threads import run_on_threads
 from .devices import map_frames
 from .fit import LevelFit, fit_level
 from .objective import Objective, Samples, sample_scales, select_samples
@@ -27,14 +28,12 @@ from .start import start_parameters
 
 # Above this relative residual the model explains less than half of the weighted samples' power.
 POOR_FIT = 0.5**0.5
-STIFFEN = 1.0
-LOOSEN = 2.0
 
 
 class FrameFits(NamedTuple):
     """The part of a `Result` that has a frame axis."""
 
-    parameters: Float[AnyArray, "frames *parameters"]
+    parameters: Float[AnyArray, " frames *parameters"]
     status: Int[AnyArray, " frames"]
     iterations: Int[AnyArray, " frames"]
     residual_before: Float[AnyArray, " frames"]
@@ -71,22 +70,17 @@ def objective(problem: Problem, parameters: ArrayLike) -> Float[Array, " frames"
 def fit_frames(
     problem: Problem,
     prepared: Prepared,
-    start: Float[AnyArray, "frames *parameters"],
+    start: Float[AnyArray, " frames *parameters"],
     devices: tuple[jax.Device, ...] | None,
 ) -> FrameFits:
     plan, grid, model = problem._plan, problem.reference.grid, problem.model
-    traced = is_traced(problem, start)
+    traced, finest = is_traced(problem, start), len(plan.levels) - 1
     samples = [select_samples(problem.kspace, level, grid, plan.ramp) for level in plan.levels]
 
     def run(index: int, parameters: AnyArray, iterations: int, differentiable: bool = False) -> LevelFit:
-        coarseness = len(plan.levels) - 1 - index
-        budget = Budget(np.asarray(iterations, np.int32), np.asarray(plan.tolerance * LOOSEN**coarseness, real_dtype()))
-        penalties = tuple(
-            eqx.tree_at(lambda p: p.weight, p, np.asarray(p.weight * STIFFEN**coarseness, real_dtype()))
-            if not is_traced(p)
-            else p
-            for p in problem.penalties
-        )
+        budget = Budget(np.asarray(iterations, np.int32), np.asarray(plan.tolerance, real_dtype()))
+        guides = model._guiding_penalties(grid, plan.levels[index].resolution) if index < finest else ()
+        penalties = problem.penalties + guides
         fit = fit_level(
             model,
             prepared.sources[index],
@@ -100,29 +94,40 @@ def fit_frames(
         )
         return fit if is_traced(fit) else jax.device_get(fit)
 
-    finest = len(plan.levels) - 1
-    before = run(finest, start_parameters(None, model, grid, len(start)), 0)
-    parameters, iterations = start, 0
-    for index in range(len(plan.levels)):
-        fit = run(index, parameters, plan.iterations, traced and index == finest)
-        parameters, iterations = fit.parameters, iterations + fit.iterations
+    def without_motion() -> LevelFit:
+        return run(finest, start_parameters(None, model, grid, len(start)), 0)
+
+    def coarse_levels() -> list[LevelFit]:
+        fits: list[LevelFit] = []
+        for index in range(finest):
+            fits.append(run(index, fits[-1].parameters if fits else start, plan.iterations))
+        return fits
+
+    # Side by side, the finest level compiles while the coarse ones do.
+    before, fits = run_on_threads(lambda task: task(), [without_motion, coarse_levels], 1 if traced or devices else 2)
+    fit = run(finest, fits[-1].parameters if fits else start, plan.iterations, traced)
+    fits.append(fit)
 
     xp = namespace(fit)
-    status = _status(problem, fit, samples[-1])
+    status = _status(problem, fits, samples[-1])
     failed = (status == Status.NO_SIGNAL) | (status == Status.NOT_FINITE)
-    parameters = xp.where(failed.reshape(-1, *[1] * (start.ndim - 1)), start, parameters)
+    parameters = xp.where(failed.reshape(-1, *[1] * (start.ndim - 1)), start, fit.parameters)
+    iterations = sum(level.iterations for level in fits)
     residuals = [xp.where(failed, 1, found.residual) for found in (before, fit)]
     gain = xp.where(failed, 0, fit.gain) * (sample_scales(problem.kspace) / prepared.scale)
     return FrameFits(parameters, status, iterations, *residuals, gain, min_jacobian(model, parameters, grid))  # type: ignore[call-arg, arg-type]
 
 
-def _status(problem: Problem, fit: LevelFit, samples: Samples) -> Int[AnyArray, " frames"]:
-    xp = namespace(fit, samples)
+def _status(problem: Problem, fits: list[LevelFit], samples: Samples) -> Int[AnyArray, " frames"]:
+    xp, fit = namespace(fits, samples), fits[-1]
+    # Fine detail is often noise, so the fit is judged at the last level that resolves whole organs.
+    organ = 0.8 * anatomical_length(problem.reference.grid)
+    judged = fits[max(sum(level.resolution >= organ for level in problem._plan.levels) - 1, 0)]
     measurements = 2 * problem.kspace.coils * (samples.root_weights > 0).sum(1)
     endings = {
         Status.NO_SIGNAL: measurements < (4 if problem.penalties else problem._size + 2),
         Status.NOT_FINITE: ~xp.isfinite(fit.residual),
-        Status.POOR_FIT: fit.residual > POOR_FIT,
+        Status.POOR_FIT: judged.residual > POOR_FIT,
         Status.AT_BOUND: fit.at_bound,
         Status.ITERATION_LIMIT: ~fit.converged,
     }
@@ -130,15 +135,15 @@ def _status(problem: Problem, fit: LevelFit, samples: Samples) -> Int[AnyArray, 
 
 
 def min_jacobian(
-    model: Model, parameters: Float[AnyArray, "frames *parameters"], grid: Grid
+    model: Model, parameters: Float[AnyArray, " frames *parameters"], grid: Grid
 ) -> Float[AnyArray, " frames"]:
     found = _min_jacobian(model, parameters, grid)
     return found if is_traced(found) else np.asarray(found)
 
 
 @eqx.filter_jit
-def _min_jacobian(model: Model, parameters: Float[Array, "frames *parameters"], grid: Grid) -> Float[Array, " frames"]:
-    at = model._probe_grid(grid)
+def _min_jacobian(model: Model, parameters: Float[Array, " frames *parameters"], grid: Grid) -> Float[Array, " frames"]:
+    at = model._probe_grid(grid, 4)
     return jax.lax.map(lambda p: model._field(p, grid, at).determinant.min(), jax.lax.stop_gradient(parameters))
 
 
@@ -152,16 +157,16 @@ def _evaluate(
     return map_frames(one, (model, source, penalties), (samples, parameters), None)
 
 
-def as_result(problem: Problem, fits: FrameFits) -> Result:
+def as_result(problem: Problem, fits: FrameFits, coils: Coils | None = None) -> Result:
     motion = Motion(problem.model, fits.parameters, problem.reference.grid)
-    return Result(motion, *fits[1:], problem.reference, settings_of(problem))
+    return Result(motion, *fits[1:], problem.reference, settings_of(problem), coils)
 
 
 def settings_of(problem: Problem) -> dict[str, Any]:
     plan, finest = problem._plan, problem._plan.levels[-1]
     backend = "spectrum"
     if finest.voxels is not None and finest.transform is not None:
-        backend = backend_on(finest.transform.backend, jax.default_backend(), finest.voxels.size * finest.count)
+        backend = finest.transform.runs_on(jax.default_backend(), finest.voxels.size * finest.count)
     return {
         "model": type(problem.model).__name__,
         "penalties": [
@@ -173,7 +178,7 @@ def settings_of(problem: Problem) -> dict[str, Any]:
         "masked": problem.mask is not None,
         "coils": problem.kspace.coils,
         "samples": problem.kspace.samples.shape[-1],
-        "resolutions": [round(0.5 / max(level.band), 3) for level in plan.levels],
+        "resolutions": [round(level.resolution, 3) for level in plan.levels],
         "optimiser": plan.optimiser,
         "iterations": plan.iterations,
         "tolerance": plan.tolerance,

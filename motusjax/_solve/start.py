@@ -17,7 +17,7 @@ from .quasi_newton import lbfgs
 
 def start_parameters(
     start: Motion | None, model: Model, grid: Grid, frames: int
-) -> Float[AnyArray, "frames *parameters"]:
+) -> Float[AnyArray, " frames *parameters"]:
     """The parameters of `model` that come closest to `start`, for each frame."""
     if start is None:
         found = np.asarray(model.initial(grid), real_dtype())[None]
@@ -39,7 +39,7 @@ def start_parameters(
 
 
 @eqx.filter_jit
-def _converted(start: Motion, model: Model, grid: Grid) -> Float[Array, "frames *parameters"]:
+def _converted(start: Motion, model: Model, grid: Grid) -> Float[Array, " frames *parameters"]:
     at = tiling_grid(grid, 2 * np.array(model._counts(grid))) if isinstance(model, BSpline) else bounded_grid(grid, 16)
 
     def convert(parameters: Parameters) -> Parameters:
@@ -53,7 +53,7 @@ def _converted(start: Motion, model: Model, grid: Grid) -> Float[Array, "frames 
             field = model._field(origin + precondition(step.reshape(origin.shape)), grid, at)
             return ((field.displacement - target) ** 2).sum(-1).mean(), None
 
-        budget = Budget(np.int32(200), real_dtype().type(1e-6 * grid.fov.max()))  # type: ignore[arg-type]
+        budget = Budget(np.int32(200), real_dtype().type(1e-7))  # type: ignore[arg-type]
         return origin + precondition(lbfgs(misfit, jnp.zeros(origin.size), budget).point.reshape(origin.shape))
 
     return jax.lax.map(convert, jax.lax.stop_gradient(jnp.asarray(start.parameters, real_dtype())))

@@ -25,12 +25,12 @@ class _Gaussians(AffinePhantom):
     def reference(self) -> Image:  # type: ignore[override]
         return Image(self._object(self.grid.points), self.grid.spacing)
 
-    def _object(self, points: Points) -> Float[np.ndarray, " ..."]:
+    def _object(self, points: Points) -> Float[np.ndarray, "..."]:
         return np.sum(
             [height * np.exp(-(((points - at) / width) ** 2).sum(-1)) for height, at, width in self._blobs], 0
         )
 
-    def _in_region(self, points: Points) -> Bool[np.ndarray, " ..."]:
+    def _in_region(self, points: Points) -> Bool[np.ndarray, "..."]:
         return self._object(points) > 0.2
 
     def _picture(self, frame: int) -> Float[np.ndarray, "*fine"]:

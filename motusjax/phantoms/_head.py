@@ -30,7 +30,7 @@ class _Head(AffinePhantom):
             image = paint(image, ellipsoid(points, centre, radii, edge), value)  # type: ignore[arg-type]
         return image
 
-    def _in_region(self, points: Points) -> Bool[np.ndarray, " ..."]:
+    def _in_region(self, points: Points) -> Bool[np.ndarray, "..."]:
         return ellipsoid(points, *_BRAIN, 1) > 0.5
 
 

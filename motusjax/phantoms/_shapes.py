@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ._base import Points
 
-Values = Float[np.ndarray, " ..."]
+Values = Float[np.ndarray, "..."]
 
 
 def ellipsoid(points: Points, centre: Sequence[float], radii: Sequence[float], edge: float) -> Values:

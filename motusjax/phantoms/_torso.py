@@ -45,7 +45,7 @@ class _Torso(Phantom):
         angle = 0.6 * texture(points, 200, 4, waves=4)
         return image * (np.cos(angle) + 1j * np.sin(angle))
 
-    def _in_region(self, points: Points) -> Bool[np.ndarray, " ..."]:
+    def _in_region(self, points: Points) -> Bool[np.ndarray, "..."]:
         return ellipsoid(_in_3d(points), *_LIVER, 1) > 0.5
 
     def _backward(self, frame: int, points: Points) -> Points:

@@ -1,0 +1,131 @@
+"""The static choices of a fit: its levels, path, optimiser and tolerances."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from .._arrays import choice, positive_number, real_dtype, whole_number
+from .._forward import CONSERVED
+from .._forward.edges import EDGES, Faces, open_faces
+from .._forward.signal import transform_accuracy
+from .._fourier import BACKENDS, Spectrum
+from .._grid import Grid, anatomical_length
+from .._image import Image
+from .._kspace import KSpace
+from .._models import AffineFamily, Model
+from .fit import OPTIMISERS
+from .levels import Level, frame_footprints, level_bands, plan_levels, used_samples
+
+# Up to this many parameters, a Jacobian costs less than the iterations that it saves.
+_FEW_PARAMETERS = 16
+# Above this many resolved voxels a fit stops sooner and transforms more coarsely: its last digits would cost
+# seconds and hardly move tissue.
+_MANY_VOXELS = 6000
+# In anatomical lengths. Motion of up to about this resolution is captured from a zero start.
+_COARSEST = 1.8
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`supported` is the detail in mm that a frame's samples resolve; the rest are `Problem`'s options, resolved."""
+
+    levels: tuple[Level, ...]
+    supported: float
+    faces: Faces
+    conserve: str
+    ramp: bool
+    optimiser: str
+    iterations: int
+    tolerance: float
+    accuracy: float
+
+    def for_any_trajectory(self, count: int) -> "Plan":
+        """With room for `count` samples anywhere in each level's band."""
+        levels = tuple(
+            Level(old.band, count, old.voxels, old.transform and dataclasses.replace(old.transform, lattice=None))
+            for old in self.levels
+        )
+        return dataclasses.replace(self, levels=levels)
+
+    def spectrum_band(self, grid: Grid) -> tuple[float, ...]:
+        """Where `A^T k` can fall: any rotation of the samples, stretched by up to a third."""
+        return tuple(np.minimum(4 / 3 * np.linalg.norm(self.levels[-1].band), 0.6 / np.array(grid.spacing)).tolist())
+
+    def frame_bytes(self, grid: Grid, parameters: int, coils: int) -> float:
+        """An upper estimate of the working memory that fitting one frame takes."""
+        level, platform = self.levels[-1], jax.default_backend()
+        columns = parameters if self.optimiser == "levenberg-marquardt" else 1
+        single = 300 * parameters + (16 * parameters + 64 * level.count * coils) * columns
+        if level.voxels is None or level.transform is None:
+            single += 24 * math.prod(Spectrum.nodes(grid, self.spectrum_band(grid), self.accuracy))
+        else:
+            stacked = 1 if level.transform.runs_on(platform) == "finufft" else 4 * coils * columns
+            single += level.voxels.size * (200 + 100 * coils) * columns + level.transform.grid_bytes(platform) * stacked
+        return single * real_dtype().itemsize / 4
+
+
+def make_plan(
+    reference: Image,
+    kspace: KSpace,
+    model: Model,
+    has_sensitivities: bool,
+    *,
+    conserve: str,
+    edges: str,
+    ramp: bool,
+    levels: int | None,
+    resolution: float | None,
+    refine: bool,
+    optimiser: str,
+    iterations: int,
+    tolerance: float | None,
+    backend: str,
+    accuracy: float | None,
+) -> Plan:
+    choice(conserve, "conserve", CONSERVED)
+    choice(edges, "edges", EDGES)
+    choice(optimiser, "optimiser", OPTIMISERS)
+    choice(backend, "backend", BACKENDS)
+    grid, faces = reference.grid, open_faces(np.asarray(reference.array), edges)
+    affine = isinstance(model, AffineFamily)
+    spectrum = affine and not has_sensitivities and backend == "auto" and not np.any(faces)
+
+    footprints = frame_footprints(kspace, grid)
+    finest = np.max([band for band, _ in footprints], axis=0)
+    if resolution is not None:
+        finest = np.minimum(finest, 0.5 / positive_number(resolution, "resolution"))
+    elif not spectrum:
+        finest = np.minimum(finest, 0.5 / model._finest_resolution(grid))
+    coarsest = grid.fov.max() / 4 if affine else _COARSEST * anatomical_length(grid)
+    bands = level_bands(finest, coarsest, None if levels is None else whole_number(levels, "levels"))
+    # Sparse samples resolve less than their band does.
+    volume_per_sample = grid.fov.prod() / max(count for _, count in footprints)
+    supported = float(max(0.5 / finest.max(), volume_per_sample ** (1 / grid.ndim)))
+
+    few = np.size(model.initial(grid)) <= _FEW_PARAMETERS
+    large = np.prod(2 * finest * grid.fov) > _MANY_VOXELS
+    usual_tolerance, usual_accuracy = (1e-5, 1e-4) if few else (1e-3, 1e-2) if large else (2e-4, 1e-3)
+    accuracy = transform_accuracy(accuracy, usual_accuracy)
+    stages = plan_levels(
+        grid,
+        *used_samples(kspace),
+        bands,
+        faces=None if spectrum else faces,
+        refine=refine,
+        accuracy=accuracy,
+        backend=backend,
+    )
+    return Plan(
+        stages,
+        supported,
+        faces,
+        conserve,
+        bool(ramp),
+        ("levenberg-marquardt" if few else "lbfgs") if optimiser == "auto" else optimiser,
+        whole_number(iterations, "iterations", 0),
+        usual_tolerance if tolerance is None else positive_number(tolerance, "tolerance"),
+        accuracy,
+    )

@@ -1,0 +1,30 @@
+"""Running JAX work on several threads."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+
+def cpu_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_on_threads(function: Callable[[Any], Any], items: Sequence[Any], workers: int) -> list[Any]:
+    """`function` of each item. After an error or Ctrl-C, items that have started finish and no others start."""
+    if workers == 1 or len(items) == 1:
+        return [function(item) for item in items]
+    double, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def run(item: Any) -> Any:
+        # JAX's context managers hold for one thread only.
+        with jax.enable_x64(double), jax.default_device(device):
+            return function(item)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(run, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
