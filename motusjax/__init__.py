@@ -1,6 +1,7 @@
 """3D body motion straight from a sliver of MRI k-space and one reference image."""
 
 from . import coils, io, phantoms, trajectories
+from ._analysis import GradientCheck, check_gradient, cramer_rao, design_trajectory
 from ._choose import choose_penalties
 from ._coil_mixing import Coils
 from ._field import Field
@@ -27,6 +28,7 @@ __all__ = [
     "Field",
     "Folding",
     "Geometry",
+    "GradientCheck",
     "Grid",
     "Image",
     "Inversion",
@@ -41,8 +43,11 @@ __all__ = [
     "Status",
     "TotalVariation",
     "VolumeChange",
+    "check_gradient",
     "choose_penalties",
     "coils",
+    "cramer_rao",
+    "design_trajectory",
     "io",
     "load",
     "objective",
