@@ -35,7 +35,7 @@ class Penalty(eqx.Module):
         weight: The factor on the cost. It may be traced.
     """
 
-    weight: Float[AnyArray, ""] = eqx.field(converter=_checked_weight)
+    weight: Float[Any, ""] = eqx.field(converter=_checked_weight)
 
     @abc.abstractmethod
     def __call__(self, field: Field) -> Float[Array, ""]:

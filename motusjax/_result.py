@@ -44,7 +44,7 @@ class Result(eqx.Module):
     gain: Complex[AnyArray, " frames"]
     min_jacobian: Float[AnyArray, " frames"]
     reference: Image
-    _settings: str = eqx.field(static=True, converter=json.dumps, repr=False)
+    _settings: Any = eqx.field(static=True, converter=json.dumps, repr=False)
     coils: Coils | None = None
 
     @property

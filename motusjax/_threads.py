@@ -16,7 +16,7 @@ def run_on_threads(function: Callable[[Any], Any], items: Sequence[Any], workers
     """`function` of each item. After an error or Ctrl-C, items that have started finish and no others start."""
     if workers == 1 or len(items) == 1:
         return [function(item) for item in items]
-    double, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    double, device = jax.enable_x64.value, jax.default_device.value
 
     def run(item: Any) -> Any:
         # JAX's context managers hold for one thread only.

@@ -23,14 +23,15 @@ def open_faces(image: Inexact[np.ndarray, "*shape"], edges: str) -> Faces:
     if edges != "auto":
         return ((edges == "open",) * 2,) * image.ndim
 
-    def power(values: np.ndarray) -> float:
-        return float(np.vdot(values, values).real) / values.size
+    coarse = image[tuple(slice(None, None, max(n // 32, 1)) for n in image.shape)]
+    largest = np.abs(coarse).max() or np.abs(image).max()
 
-    threshold = _OPEN_POWER * power(image)
-    return tuple(
-        (power(np.moveaxis(image, axis, 0)[0]) > threshold, power(np.moveaxis(image, axis, 0)[-1]) > threshold)
-        for axis in range(image.ndim)
-    )
+    def power(values: np.ndarray) -> float:
+        return float(np.mean(np.abs(values / largest) ** 2))
+
+    threshold = _OPEN_POWER * power(coarse)
+    faces = [np.moveaxis(image, axis, 0) for axis in range(image.ndim)]
+    return tuple((power(layers[0]) > threshold, power(layers[-1]) > threshold) for layers in faces)
 
 
 def window(points: Float[Array, "d N"], grid: Grid, faces: Faces, spacing: tuple[float, ...]) -> Float[Array, " N"]:

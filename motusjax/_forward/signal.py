@@ -119,7 +119,7 @@ def _signal(
     moved = grid_points(grid) + jnp.moveaxis(displacement, -1, 0).astype(real_dtype())
     strengths, k = image.astype(complex_dtype()), trajectory.astype(real_dtype())
     if conserve == "brightness":
-        strengths *= determinant([jnp.gradient(component, *grid.spacing) for component in moved])
+        strengths *= determinant([list(jnp.gradient(component, *grid.spacing)) for component in moved])
     points = moved.reshape(grid.ndim, -1)
     values = fourier_sum(transform, strengths.reshape(1, -1), points, k)[0]
     valid = jnp.all(jnp.abs(points.T) <= np.array(transform.extent)) & jnp.all(jnp.abs(k) <= np.array(transform.band))

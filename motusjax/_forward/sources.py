@@ -56,7 +56,7 @@ class VoxelSource(Source):
         beyond = jnp.maximum(jnp.abs(points) - np.asarray(self.transform.extent, points.dtype)[:, None], 0)
         mass = jax.lax.stop_gradient(jnp.abs(self.moving)).ravel()
         excess = ((beyond**2).sum(0) * mass).sum() / mass.sum()
-        return Prediction(self._samples(strengths.ravel(), points, trajectory), excess)
+        return Prediction(self._samples(jnp.ravel(strengths), points, trajectory), excess)
 
     def still_samples(self, trajectory: Float[Array, "M d"]) -> Complex[Array, "C M"] | None:
         if self.still is None:

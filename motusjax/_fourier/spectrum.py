@@ -26,7 +26,9 @@ class Spectrum(eqx.Module):
     step: tuple[float, ...] = eqx.field(static=True)
     width: int = eqx.field(static=True)
 
-    def __init__(self, images: Inexact[AnyArray, "C *shape"], grid: Grid, band: tuple[float, ...], accuracy: float):
+    def __init__(
+        self, images: Inexact[AnyArray, "C *shape"], grid: Grid, band: tuple[float, ...], accuracy: float
+    ) -> None:
         self.width = kernel_width(accuracy)
         self.step = tuple((0.5 / grid.fov).tolist())
         matrices = []
@@ -100,7 +102,7 @@ def _weighted_block(
     corner = (first.astype(int) + middle).astype(int)
     block = jax.lax.dynamic_slice(table, [*corner, jnp.zeros((), int)], (width,) * len(middle) + table.shape[-1:])
     for along in weights:
-        block = sum(along[tap] * block[tap] for tap in range(width))
+        block = sum((along[tap] * block[tap] for tap in range(1, width)), along[0] * block[0])
     return jnp.where(inside, block, 0)
 
 

@@ -69,7 +69,7 @@ class Model(eqx.Module):
         `stiffness` is the total weight of the penalties on second derivatives.
         """
         at = bounded_grid(grid, 12)
-        points = at.points.reshape(-1, at.ndim).astype(real_dtype())
+        points = grid_points(at).reshape(at.ndim, -1).T
         _, pull_back = jax.vjp(lambda p: self.displacement(p, points, grid), no_motion(self, grid))
         # Random probes estimate each parameter's leverage without a Jacobian, whatever the number of parameters.
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (32, *points.shape)).astype(real_dtype())

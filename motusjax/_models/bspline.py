@@ -96,7 +96,7 @@ class BSpline(Model):
         def up_to_second_order() -> Array:
             orders = [self._bases(grid, at, tuple(range(grid.ndim)) * order) for order in range(3)]
             stacked = [np.concatenate(matrices).astype(real_dtype()) for matrices in zip(*orders, strict=True)]
-            return along_axes(jnp.asarray(parameters), stacked)
+            return jnp.asarray(along_axes(parameters, stacked))
 
         def sample(axes: Axes) -> Float[Array, "d *shape"]:
             orders = tuple(axes.count(axis) for axis in range(grid.ndim))
@@ -128,7 +128,7 @@ class BSpline(Model):
             values, vectors = eigh(_splines.gram(count, 2, 2), _splines.gram(count, 0, 0))
             modes.append(vectors.astype(real_dtype()))
             wavenumbers.append(np.sqrt(np.maximum(values, 0)) * (anatomical_length(grid) / step) ** 2)
-        bending = (sum(np.ix_(*wavenumbers)) ** 2).astype(real_dtype())
+        bending = np.square(sum(np.ix_(*wavenumbers))).astype(real_dtype())
         # Most of an image is flat, where the data resist about a tenth as much as on average.
         scale = jax.lax.rsqrt(1 + (10 * stiffness + 0.1) * bending)[..., None]
         return lambda step: jnp.moveaxis(along_axes(step * scale, modes), 0, -1)

@@ -162,9 +162,9 @@ def _each_frame(motion: Motion, function: Callable[[Parameters], Any]) -> Any:
     return jax.vmap(function)(parameters) if len(parameters) == 1 else jax.lax.map(function, parameters)
 
 
-def _each_point(function: Callable[[Point], Any], points: Float[Array, "P d"]) -> Any:
+def _each_point(function: Callable[[Point], Any], points: Float[AnyArray, "P d"]) -> Any:
     if len(points) <= _BLOCK_POINTS:
-        return jax.vmap(function)(points)
+        return jax.vmap(function)(jnp.asarray(points))
     # Padded to whole blocks: a remainder would be compiled a second time.
     padded = jnp.pad(points, ((0, -len(points) % _BLOCK_POINTS), (0, 0)))
     return jax.tree.map(lambda x: x[: len(points)], jax.lax.map(function, padded, batch_size=_BLOCK_POINTS))
@@ -180,12 +180,12 @@ def _source_of(motion: Motion, parameters: Parameters, point: Point) -> tuple[Po
 
 
 @eqx.filter_jit
-def _transform(motion: Motion, points: Float[Array, "P d"]) -> Float[Array, "frames P d"]:
+def _transform(motion: Motion, points: Float[AnyArray, "P d"]) -> Float[Array, "frames P d"]:
     return _each_frame(motion, lambda p: points + _each_point(partial(_displace, motion, p), points))
 
 
 @eqx.filter_jit
-def _invert(motion: Motion, points: Float[Array, "P d"]) -> Inversion:
+def _invert(motion: Motion, points: Float[AnyArray, "P d"]) -> Inversion:
     return Inversion(*_each_frame(motion, lambda p: _each_point(partial(_source_of, motion, p), points)))
 
 
@@ -200,8 +200,8 @@ def _jacobian_determinant(motion: Motion, at: Grid) -> Float[Array, "frames *sha
 
 
 @eqx.filter_jit
-def _warp(motion: Motion, image: Inexact[Array, "*shape"], at: Grid, conserve: str) -> tuple[Array, Array]:
-    coefficients, points = spline_coefficients(image), grid_points(at).reshape(at.ndim, -1).T
+def _warp(motion: Motion, image: Inexact[AnyArray, "*shape"], at: Grid, conserve: str) -> tuple[Array, Array]:
+    coefficients, points = spline_coefficients(jnp.asarray(image)), grid_points(at).reshape(at.ndim, -1).T
 
     def voxel(parameters: Parameters, point: Point) -> tuple[Array, Array]:
         source, residual = _source_of(motion, parameters, point)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._arrays import real_dtype, squared_modulus
+from .._arrays import AnyArray, real_dtype, squared_modulus
 from .._forward import Source
 from .._models import Model
 from .._models.base import Parameters
@@ -40,7 +40,7 @@ def fit_level(
     source: Source,
     penalties: tuple[Penalty, ...],
     samples: Samples,
-    start: Float[Array, " frames *parameters"],
+    start: Float[AnyArray, " frames *parameters"],
     budget: Budget,
     optimiser: str,
     devices: tuple[jax.Device, ...] | None,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -50,7 +51,7 @@ def used_samples(kspace: KSpace) -> tuple[Float[np.ndarray, "frames M d"], Bool[
 
 
 def frame_footprints(kspace: KSpace, grid: Grid) -> list[tuple[tuple[float, ...], int]]:
-    """All that a plan takes from each frame of `used_samples`: its band, and its sample count to the power of two above."""
+    """All that a plan takes from each frame of `used_samples`: its band, and its sample count rounded up."""
     return [
         (_band(k[used] if used.any() else k, grid), 2 ** (int(used.sum()) - 1).bit_length())
         for k, used in zip(*used_samples(kspace), strict=True)
@@ -69,7 +70,7 @@ def _band(trajectory: Float[np.ndarray, "M d"], grid: Grid) -> tuple[float, ...]
     return tuple(np.minimum(steps / (2 * grid.fov), nyquist(grid)).tolist())
 
 
-def within(trajectory: Float[AnyArray, "*frames M d"], band: tuple[float, ...]) -> Bool[AnyArray, "*frames M"]:
+def within(trajectory: Float[AnyArray, "*frames M d"], band: tuple[float, ...]) -> Bool[Any, "*frames M"]:
     return (abs(trajectory) <= _with_margin(band).astype(trajectory.dtype)).all(-1)
 
 

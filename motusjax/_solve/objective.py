@@ -31,8 +31,9 @@ class Samples(NamedTuple):
 
 def sample_scales(kspace: KSpace) -> Float[AnyArray, " frames"]:
     """What each frame is divided by before it is narrowed to the working precision."""
-    largest = abs(kspace.samples).max((1, 2))
-    return namespace(largest).where(largest > 0, largest, 1)
+    xp = namespace(kspace.samples)
+    largest = xp.abs(kspace.samples).max((1, 2))
+    return xp.where(largest > 0, largest, 1)
 
 
 def select_samples(kspace: KSpace, level: Level, grid: Grid, ramp: bool) -> Samples:
@@ -97,7 +98,7 @@ class Objective(eqx.Module):
             penalty += term.weight * term(field)
         if self.still is not None:
             predicted += self.still
-        predicted, measured = predicted * self.samples.root_weights[None], self.measured
+        predicted, measured = predicted * jnp.asarray(self.samples.root_weights)[None], self.measured
         power = squared_modulus(predicted).sum()
         gain = (predicted.conj() * measured).sum() / jnp.where(power > 0, power, 1)
         return gain * predicted - measured, penalty, gain
@@ -111,4 +112,4 @@ def stiffness(penalties: tuple[Penalty, ...]) -> Float[Array, ""]:
     """The total weight on second derivatives, which a preconditioner undoes."""
     # Sliding has given way over much of a real field.
     shares = {Bending: 1.0, Curvature: 1.0, Sliding: 0.2}
-    return sum((shares.get(type(p), 0.0) * p.weight for p in penalties), jnp.zeros((), real_dtype()))
+    return jnp.asarray(sum(shares.get(type(p), 0.0) * p.weight for p in penalties), real_dtype())

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from .._arrays import AnyArray, complex_dtype, namespace, real_dtype
@@ -42,9 +43,11 @@ def prepare(problem: Problem) -> Prepared:
 
 def _normalised(array: AnyArray, count: int) -> tuple[AnyArray, Float[AnyArray, ""]]:
     """`array` in the working precision with values of at most about `1 / count`, and what it was divided by."""
-    xp = namespace(array)
-    is_complex = jnp.iscomplexobj(array)
-    largest = abs(array).max() if is_complex else xp.maximum(array.max(), -array.min())
-    scaled = (array / largest).astype(complex_dtype() if is_complex else real_dtype())
-    scaled /= count
-    return scaled, largest * float(count) if xp is jnp else xp.asarray(float(largest) * count)
+    xp, is_complex = namespace(array), jnp.iscomplexobj(array)
+    largest = xp.abs(array).max() if is_complex else xp.maximum(array.max(), -array.min())
+    dtype = complex_dtype() if is_complex else real_dtype()
+    if xp is jnp:
+        return (array / largest / count).astype(dtype), largest * count
+    # One pass, in double precision, into the layout that the products that follow need.
+    scale = np.asarray(float(largest) * count)
+    return np.multiply(array, 1 / scale, out=np.empty(array.shape, dtype), casting="same_kind"), scale

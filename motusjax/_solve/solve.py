@@ -142,14 +142,16 @@ def min_jacobian(
 
 
 @eqx.filter_jit
-def _min_jacobian(model: Model, parameters: Float[Array, " frames *parameters"], grid: Grid) -> Float[Array, " frames"]:
+def _min_jacobian(
+    model: Model, parameters: Float[AnyArray, " frames *parameters"], grid: Grid
+) -> Float[Array, " frames"]:
     at = model._probe_grid(grid, 4)
     return jax.lax.map(lambda p: model._field(p, grid, at).determinant.min(), jax.lax.stop_gradient(parameters))
 
 
 @eqx.filter_jit
 def _evaluate(
-    model: Model, source: Source, penalties: tuple[Penalty, ...], samples: Samples, parameters: Array
+    model: Model, source: Source, penalties: tuple[Penalty, ...], samples: Samples, parameters: AnyArray
 ) -> Float[Array, " frames"]:
     def one(shared: tuple, frame: tuple) -> Array:
         return Objective(*shared, frame[0])(frame[1])[0]  # type: ignore[call-arg]

@@ -19,6 +19,7 @@ def start_parameters(
     start: Motion | None, model: Model, grid: Grid, frames: int
 ) -> Float[AnyArray, " frames *parameters"]:
     """The parameters of `model` that come closest to `start`, for each frame."""
+    found: AnyArray
     if start is None:
         found = np.asarray(model.initial(grid), real_dtype())[None]
     elif not isinstance(start, Motion):
@@ -27,11 +28,7 @@ def start_parameters(
         raise ValueError(f"start has {len(start)} frames; it must have one, or {frames} like the k-space.")
     elif not start._covers(grid):
         raise ValueError("start has another field of view than the reference: use a motion of the same reference.")
-    elif (
-        start.grid == grid
-        and jax.tree.structure(start.model) == jax.tree.structure(model)
-        and not jax.tree.leaves(model)
-    ):
+    elif start.grid == grid and not jax.tree.leaves(model) and eqx.tree_equal(start.model, model):
         found = start.parameters.astype(real_dtype())
     else:
         found = _converted(start, model, grid)

@@ -82,7 +82,10 @@ def _in_3d(points: Points) -> Points:
 
 
 def torso(
-    shape: Sequence[int] = (64, 64, 64), *, excursions: ArrayLike = (5, 10, 15, 20), phase: bool = False
+    shape: Sequence[int] = (64, 64, 64),
+    *,
+    excursions: ArrayLike | Sequence[float] = (5, 10, 15, 20),
+    phase: bool = False,
 ) -> Phantom:
     """A torso in a 340 x 280 x 320 mm field of view, at exhale in the reference. Tissue keeps its brightness.
 
