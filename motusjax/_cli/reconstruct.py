@@ -77,7 +77,7 @@ def run(arguments: argparse.Namespace) -> None:
     start = None if arguments.start is None else motusjax.load(arguments.start).motion
     kspace = io.read_kspace(arguments.kspace, reference, **kspace_options(arguments))
     if arguments.choose_penalties:
-        penalties = motusjax.choose_penalties(reference, kspace, model, **options)  # type: ignore[attr-defined]
+        penalties = motusjax.choose_penalties(reference, kspace, model, **options)
     options |= {"penalties": penalties, "start": start, "batch_size": arguments.batch_size, "checkpoint": checkpoint}
 
     result = fit_resumably(

@@ -85,7 +85,8 @@ def test_options_reach_the_library(command, scan, calls):
     outcome = command(
         "reconstruct all.npz --reference-variable a --spacing 5 5 --variable d all.npz --trajectory t.npy --no-check "
         "--units cycles/m --sign -1 --mask all.npz --mask-variable b --sensitivities all.npz "
-        "--sensitivities-variable c --start start.h5 --knot-spacing 20 30 --penalty curvature=0.5 --penalty volume-change=2 "
+        "--sensitivities-variable c --start start.h5 --knot-spacing 20 30 --penalty curvature=0.5 "
+        "--penalty volume-change=2 "
         "--conserve mass --edges open --resolution 8 --iterations 9 --batch-size 2 --backend dense -o out.h5"
     )
     assert outcome.code == 0, outcome
@@ -102,7 +103,7 @@ def test_chosen_penalties_are_used(command, scan, calls, monkeypatch):
     def choose(reference, kspace, model, **options):
         return (mj.Bending(options["resolution"]),)
 
-    monkeypatch.setattr(mj, "choose_penalties", choose, raising=False)
+    monkeypatch.setattr(mj, "choose_penalties", choose)
     assert command(FIT + " --choose-penalties --resolution 8").code == 0
     assert command(FIT + " --penalty none --force").code == 0
     assert calls[0]["penalties"][0].weight == 8 and calls[1]["penalties"] == ()

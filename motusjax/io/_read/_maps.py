@@ -31,7 +31,7 @@ def read_mask(path: PathLike, reference: Image, *, variable: str | None = None) 
 
 def read_sensitivities(
     path: PathLike, reference: Image, *, variable: str | None = None
-) -> Inexact[np.ndarray, "coils *shape"]:  # noqa: F821
+) -> Inexact[np.ndarray, "coils *shape"]:
     """Reads coil sensitivities on the grid of `reference`. Of BART's sets of ESPIRiT maps, the first is taken.
 
     If both have a patient geometry the maps may have any grid; otherwise they must have the reference's shape.

@@ -87,8 +87,8 @@ def _points(path: Path, rows: list[tuple[int, list[str]]], columns: list[int], w
         for column, word in zip(columns, words, strict=True):
             if not _NUMBER.fullmatch(word) or not math.isfinite(float(word)):
                 raise ValueError(
-                    f"{path}, line {line}: {cells[column][:30]!r} is not a number. Give x, y and z in mm, under these names if "
-                    "the table has a header."
+                    f"{path}, line {line}: {cells[column][:30]!r} is not a number. "
+                    "Give x, y and z in mm, under these names if the table has a header."
                 )
         points.append([float(word) for word in words])
     return np.array(points)
