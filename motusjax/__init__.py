@@ -9,7 +9,7 @@ from ._forward import signal
 from ._grid import Grid
 from ._image import Geometry, Image
 from ._kspace import KSpace
-from ._models import Affine, BSpline, Model, Rigid
+from ._models import Affine, BSpline, LowRank, Model, Rigid
 from ._motion import Inversion, Motion
 from ._penalties import Bending, Curvature, Folding, Penalty, Sliding, TotalVariation, VolumeChange
 from ._reconstruct import reconstruct
@@ -33,6 +33,7 @@ __all__ = [
     "Image",
     "Inversion",
     "KSpace",
+    "LowRank",
     "Model",
     "Motion",
     "Penalty",

@@ -12,13 +12,14 @@ from ._atomic import PathLike
 from ._coil_mixing import Coils
 from ._image import Image, require_image
 from ._kspace import KSpace, require_kspace
-from ._models import Model
+from ._low_rank import Workers, fit_low_rank, plan_series, schedule
+from ._models import LowRank, Model
 from ._motion import Motion
 from ._progress import progress_bar
 from ._result import Result
 from ._solve import Problem
 from ._solve.checkpoint import Checkpoint
-from ._solve.series import fit_series, group_by_band
+from ._solve.series import fit_series, group_by_band, placed_on
 from ._solve.solve import as_result
 from ._solve.start import start_parameters
 from .coils import calibrate
@@ -44,32 +45,41 @@ def reconstruct(
     Args:
         reference: The image that moves.
         kspace: The samples of each frame.
-        model: The family of motions, such as `Rigid()`, `Affine()` or `BSpline()`.
+        model: The family of motions, such as `Rigid()`, `Affine()`, `BSpline()` or `LowRank(rank=2)`.
         start: Where to begin: a motion of any model, with one frame or as many as the k-space.
         coils: A calibration from `motusjax.coils.calibrate`. By default multi-coil data are calibrated here, with
             the option `sensitivities` if it is given.
         batch_size: The frames that one device fits at once under `vmap`. By default one for each CPU core, on
-            threads, or as many as suit an accelerator's memory.
+            threads, or as many as suit an accelerator's memory. `LowRank` counts bins of like frames, one by default.
         devices: The devices that share the frames. By default all that JAX sees, on all hosts.
-        checkpoint: A folder in which finished frames are kept. The same call resumes from it.
+        checkpoint: A folder in which finished frames, or `LowRank`'s rounds, are kept. The same call resumes from it.
         progress: Whether to show a progress bar. By default, on a terminal.
         **options: The options of `Problem`, such as `penalties`, `mask` and `conserve`.
     """
     kspace, coils, options = calibrated(reference, kspace, coils, options)
-    problem = Problem(reference, kspace, model, **options)
-    first = np.asarray(start_parameters(start, model, reference.grid, len(kspace)))
     devices = jax.devices() if devices is None else list(devices)
     if not devices:
         raise ValueError("devices is empty: leave it out to use all of jax.devices().")
-    with progress_bar(len(kspace), "frame", progress) as bar:
-        fits = fit_series(
-            group_by_band(problem, lambda part: Problem(reference, part, model, **options)),
-            first,
-            batch_size=None if batch_size is None else whole_number(batch_size, "batch_size"),
-            devices=devices,
-            checkpoint=None if checkpoint is None else Checkpoint(checkpoint, (problem, start)),
-            advance=bar.update,
-        )
+    batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
+    if isinstance(model, LowRank) and model.components is None:
+        problem = plan_series(reference, kspace, model, options)
+        workers = Workers(tuple(devices) if len(devices) > 1 else None, batch_size or 1)
+        kept = None if checkpoint is None else Checkpoint(checkpoint, (problem, start))
+        with progress_bar(len(schedule(problem)), "round", progress) as bar, placed_on(devices):
+            fitted, fits = fit_low_rank(problem, start, workers, kept, bar.update)
+        problem = problem._with(model=fitted)
+    else:
+        problem = Problem(reference, kspace, model, **options)
+        first = np.asarray(start_parameters(start, model, reference.grid, len(kspace)))
+        with progress_bar(len(kspace), "frame", progress) as bar:
+            fits = fit_series(
+                group_by_band(problem, lambda part: Problem(reference, part, model, **options)),
+                first,
+                batch_size=batch_size,
+                devices=devices,
+                checkpoint=None if checkpoint is None else Checkpoint(checkpoint, (problem, start)),
+                advance=bar.update,
+            )
     result = as_result(problem, fits, coils)
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)

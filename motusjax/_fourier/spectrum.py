@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._arrays import AnyArray, along_axes, complex_dtype, real_dtype
+from .._arrays import AnyArray, along_axes, complex_dtype, namespace, real_dtype
 from .._grid import Grid
 
 _BLOCK_SAMPLES = 16_384
@@ -34,7 +34,7 @@ class Spectrum(eqx.Module):
         matrices = []
         for axis, step, count in zip(grid.axes, self.step, self.nodes(grid, band, accuracy), strict=True):
             waves = np.exp(-2j * np.pi * step * np.outer(np.arange(count) - count // 2, axis))
-            matrices.append((waves / _roll_off(axis * step, self.width)).astype(complex_dtype()))
+            matrices.append((waves / roll_off(axis * step, self.width)).astype(complex_dtype()))
         self.table = _tabulate(images, matrices)
 
     @staticmethod
@@ -77,15 +77,16 @@ def _sharpness(width: int) -> float:
     return math.pi * math.sqrt((0.75 * width) ** 2 - 0.8)
 
 
-def _roll_off(cycles: Float[np.ndarray, " n"], width: int) -> Float[np.ndarray, " n"]:
-    root = np.sqrt(_sharpness(width) ** 2 - (np.pi * width * cycles) ** 2)
-    return width * np.sinh(root) / root / np.i0(_sharpness(width))
+def roll_off(cycles: Float[AnyArray, " n"], width: int) -> Float[AnyArray, " n"]:
+    xp = namespace(cycles)
+    root = xp.sqrt(_sharpness(width) ** 2 - (np.pi * width * cycles) ** 2)
+    return width * xp.sinh(root) / root / float(np.i0(_sharpness(width)))
 
 
-def _kernel(offset: Array, width: int) -> Array:
+def kernel(offset: AnyArray, width: int) -> AnyArray:
     """The Bessel function by its power series, which has derivatives of every order at the kernel's edge too."""
     beta = _sharpness(width)
-    argument, total = 1 - (2 * offset / width) ** 2, jnp.zeros_like(offset)
+    argument, total = 1 - (2 * offset / width) ** 2, namespace(offset).zeros_like(offset)
     for power in range(math.ceil(beta) + 2, -1, -1):
         total = total * argument + float((beta / 2) ** (2 * power) / math.factorial(power) ** 2 / np.i0(beta))
     return total
@@ -98,7 +99,7 @@ def _weighted_block(
     inside = jnp.all(jnp.abs(position) <= (middle - width / 2).astype(position.dtype))
     position = jnp.where(inside, position, 0)
     first = jnp.ceil(jax.lax.stop_gradient(position) - width / 2)
-    weights = _kernel((first - position)[:, None] + jnp.arange(width, dtype=position.dtype), width)
+    weights = kernel((first - position)[:, None] + jnp.arange(width, dtype=position.dtype), width)
     corner = (first.astype(int) + middle).astype(int)
     block = jax.lax.dynamic_slice(table, [*corner, jnp.zeros((), int)], (width,) * len(middle) + table.shape[-1:])
     for along in weights:

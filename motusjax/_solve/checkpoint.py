@@ -23,7 +23,7 @@ class Checkpoint:
 
     def restore(self, into: FrameFits) -> Bool[np.ndarray, " frames"]:
         """Fill `into` with the finished frames on every host, and say which they are."""
-        done, refusal = np.zeros(len(into.status), bool), None
+        done, refusal = np.zeros(len(into[0]), bool), None
         if jax.process_index() == 0:
             try:
                 self._claim()

@@ -61,7 +61,7 @@ def fit_series(
     def fit_chunk(frames: Frames, problem: Problem, prepared: Prepared, size: int, chunk: Frames) -> None:
         # The last chunk is filled up with repeats, which spares it a compilation of its own.
         filled = np.pad(chunk, (0, size - len(chunk)), "edge")
-        with _placed_on(devices):
+        with placed_on(devices):
             part = problem._with(kspace=problem.kspace[filled])
             found = fit_frames(part, prepared, start[frames[filled]], tuple(devices) if len(devices) > 1 else None)
         found = FrameFits(*(array[: len(chunk)] for array in found))
@@ -96,7 +96,7 @@ def _chunking(problem: Problem, batch_size: int | None, devices: Sequence[jax.De
 
 
 @contextlib.contextmanager
-def _placed_on(devices: Sequence[jax.Device]) -> Iterator[None]:
+def placed_on(devices: Sequence[jax.Device]) -> Iterator[None]:
     elsewhere = len(devices) == 1 and devices[0] != jax.local_devices()[0]
     with jax.default_device(devices[0]) if elsewhere else contextlib.nullcontext():
         yield

@@ -22,17 +22,25 @@ def start_parameters(
     found: AnyArray
     if start is None:
         found = np.asarray(model.initial(grid), real_dtype())[None]
-    elif not isinstance(start, Motion):
-        raise TypeError(f"start must be a motusjax.Motion, such as result.motion, not {type(start).__name__}.")
-    elif len(start) not in (1, frames):
-        raise ValueError(f"start has {len(start)} frames; it must have one, or {frames} like the k-space.")
-    elif not start._covers(grid):
-        raise ValueError("start has another field of view than the reference: use a motion of the same reference.")
-    elif start.grid == grid and not jax.tree.leaves(model) and eqx.tree_equal(start.model, model):
+    elif checked_start(start, grid, frames).grid == grid and _is_same(start.model, model):
         found = start.parameters.astype(real_dtype())
     else:
         found = _converted(start, model, grid)
     return namespace(found).broadcast_to(found, (frames, *found.shape[1:]))
+
+
+def _is_same(first: Model, second: Model) -> bool:
+    return first is second or (not jax.tree.leaves(second) and bool(eqx.tree_equal(first, second)))
+
+
+def checked_start(start: Motion, grid: Grid, frames: int) -> Motion:
+    if not isinstance(start, Motion):
+        raise TypeError(f"start must be a motusjax.Motion, such as result.motion, not {type(start).__name__}.")
+    if len(start) not in (1, frames):
+        raise ValueError(f"start has {len(start)} frames; it must have one, or {frames} like the k-space.")
+    if not start._covers(grid):
+        raise ValueError("start has another field of view than the reference: use a motion of the same reference.")
+    return start
 
 
 @eqx.filter_jit

@@ -1,0 +1,68 @@
+"""The components that best explain a set of bins, by L-BFGS over chunks of them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import real_dtype
+from .._forward import Source
+from .._models import BSpline
+from .._models.base import Parameters
+from .._penalties import Penalty
+from .._solve.objective import Objective, Samples, stiffness
+from .._solve.outcome import Budget, Outcome
+from .._solve.quasi_newton import lbfgs
+from .bins import Bins
+from .workers import Workers
+
+
+def fit_components(
+    spline: BSpline,
+    source: Source,
+    penalties: tuple[Penalty, ...],
+    bins: Bins,
+    start: Float[np.ndarray, "R *coefficients"],
+    budget: Budget,
+    workers: Workers,
+) -> Outcome:
+    """Minimise the mean over the frames of the objective that a single frame has."""
+    # Steps are taken for weights of unit size that do not correlate, so weak components converge as fast as strong.
+    powers, axes = np.linalg.eigh((bins.weights.T * bins.shares) @ bins.weights)
+    whitening = axes / np.sqrt(powers + 1e-6 * powers.max() + 1e-12)
+    arrays = (array.astype(real_dtype()) for array in (bins.weights, bins.shares, whitening, start))
+    return jax.device_get(_minimise((spline, source, penalties), bins.samples, *arrays, budget, workers))
+
+
+@eqx.filter_jit
+def _minimise(
+    terms: tuple[BSpline, Source, tuple[Penalty, ...]],
+    samples: Samples,
+    weights: Float[Array, "bins R"],
+    shares: Float[Array, " bins"],
+    whitening: Float[Array, "R R"],
+    start: Float[Array, "R *coefficients"],
+    budget: Budget,
+    workers: Workers,
+) -> Outcome:
+    precondition = terms[0]._preconditioner(terms[1].grid, stiffness(terms[2]))
+
+    def components(step: Float[Array, " n"]) -> Array:
+        changes = jax.vmap(precondition)(step.reshape(start.shape))
+        return start + jnp.tensordot(whitening, changes, 1, precision="highest")
+
+    def one_bin(terms: tuple, item: tuple[Samples, Parameters]) -> tuple[Array, Parameters]:
+        objective = Objective(*terms, item[0])  # type: ignore[call-arg]
+        return jax.value_and_grad(lambda coefficients: objective(coefficients)[0])(item[1])
+
+    def function(step: Float[Array, " n"]) -> tuple[Array, None]:
+        fields = jnp.tensordot(weights, components(step), 1, precision="highest")
+        held = jax.lax.stop_gradient(fields)
+        # Each bin is differentiated as it is evaluated, so that no bin's dense field outlives its turn.
+        values, slopes = workers.traced(one_bin, terms, (samples, held))
+        changes = (slopes * (fields - held)).reshape(len(shares), -1).sum(1)
+        return (shares * (values + changes)).sum(), None
+
+    outcome = lbfgs(function, jnp.zeros(start.size, start.dtype), budget)
+    return outcome._replace(point=components(outcome.point))

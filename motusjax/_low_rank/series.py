@@ -1,0 +1,77 @@
+"""One pass over all frames with the components held: new weights, and what is left unexplained."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from .._solve.objective import Samples
+from .._threads import run_on_threads
+from .response import Response
+from .table import Expansion, Table
+from .weights import Frames, Prior, Weights, fit_weights, linearise, smooth_in_time
+from .workers import Workers
+
+_CHUNK_BYTES = 2**24
+_STEPS = 8
+# A frame whose cost is this many times the median counts half.
+_OUTLIER = 6.0
+
+
+class Pass(NamedTuple):
+    """`residual` is in the model's units, and `evidence` is the factor on each squared residual in the frame's cost.
+
+    `trust` falls from 1 to 0 for frames that the model explains far worse than the rest, or that have no signal.
+    """
+
+    weights: Weights
+    gain: Complex[np.ndarray, " frames"]
+    residual: Complex[np.ndarray, "frames M C"]
+    evidence: Float[np.ndarray, "frames M"]
+    relative_residual: Float[np.ndarray, " frames"]
+    trust: Float[np.ndarray, " frames"]
+
+
+def has_signal(samples: Samples) -> Bool[np.ndarray, " frames"]:
+    return samples.values.shape[1] * (np.asarray(samples.root_weights) > 0).sum(1) >= 2
+
+
+def in_chunks(
+    response: Response, trajectory: Float[np.ndarray, "frames M d"], workers: Workers, task: Callable[..., tuple]
+) -> list[np.ndarray]:
+    """`task(expansion, rows)` for chunks of frames that bound the memory, joined along the frames."""
+    size = max(_CHUNK_BYTES // (response.bytes_per_sample * trajectory.shape[1]), 1)
+    chunks = [slice(first, first + size) for first in range(0, len(trajectory), size)]
+    threads = workers.threads if isinstance(response, Table) else 1
+    found = run_on_threads(lambda rows: task(response.at(trajectory[rows]), rows), chunks, threads)
+    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+
+
+def sweep(
+    response: Response, samples: Samples, start: Weights, prior: Prior | None, smoothness: float, workers: Workers
+) -> Pass:
+    """Fit the weights from `start`. Without a prior they stay there."""
+    frames, k, weights = Frames.of(samples), np.asarray(samples.trajectory), start
+
+    def task(expansion: Expansion, rows: slice) -> tuple[Any, ...]:
+        part = Frames(*(array[rows] for array in frames))
+        if prior is None:
+            found, local = weights[rows], linearise(expansion, part, weights[rows])
+        else:
+            found, local, _ = fit_weights(expansion, part, weights[rows], prior, (response.low, response.high), _STEPS)
+        return found, local.predicted, local.gain, local.cost, local.curvature
+
+    weights, predicted, gain, cost, curvature = in_chunks(response, k, workers, task)
+    power = (np.abs(frames.values * frames.roots) ** 2).sum(1, dtype=float)
+    relative = np.where(power > 0, cost / np.where(power > 0, power, 1), 1)
+    usable = has_signal(samples) & (gain != 0)
+    typical = np.median(relative[usable]) if usable.any() else 1.0
+    trust = usable * (1 - np.minimum(relative, 1)) / (1 + (relative / (_OUTLIER * typical + 1e-4)) ** 2)
+    if prior is not None and smoothness and trust.any():
+        precision = trust[:, None, None] * curvature + 1e-9 * np.eye(weights.shape[1])
+        smooth = np.clip(smooth_in_time(weights, precision, smoothness), response.low, response.high)
+        return sweep(response, samples, smooth, None, 0, workers)
+    residual = frames.values / np.where(usable, gain, 1).astype(predicted.dtype)[:, None] - predicted
+    evidence = np.asarray(samples.root_weights) ** 2 * (usable * np.abs(gain) ** 2)[:, None]
+    return Pass(weights, gain, residual.reshape(*k.shape[:2], -1), evidence, np.sqrt(relative), trust)
