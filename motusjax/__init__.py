@@ -13,11 +13,13 @@ from ._models import Affine, BSpline, LowRank, Model, Rigid
 from ._motion import Inversion, Motion
 from ._penalties import Bending, Curvature, Folding, Penalty, Sliding, TotalVariation, VolumeChange
 from ._reconstruct import reconstruct
+from ._reference import breathing_signal, reconstruct_image, reconstruct_raw
 from ._report import report
 from ._result import Result, load
 from ._simulate import simulate
 from ._solve import Problem, objective, solve
 from ._status import Status
+from ._tracker import Estimate, Tracker
 
 __all__ = [
     "Affine",
@@ -25,6 +27,7 @@ __all__ = [
     "Bending",
     "Coils",
     "Curvature",
+    "Estimate",
     "Field",
     "Folding",
     "Geometry",
@@ -43,8 +46,10 @@ __all__ = [
     "Sliding",
     "Status",
     "TotalVariation",
+    "Tracker",
     "VolumeChange",
     "check_gradient",
+    "breathing_signal",
     "choose_penalties",
     "coils",
     "cramer_rao",
@@ -54,6 +59,8 @@ __all__ = [
     "objective",
     "phantoms",
     "reconstruct",
+    "reconstruct_image",
+    "reconstruct_raw",
     "report",
     "signal",
     "simulate",

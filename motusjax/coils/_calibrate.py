@@ -1,15 +1,126 @@
 """From a multi-coil scan to the virtual coils that are fitted."""
 
+import logging
+import warnings
+from typing import Literal
+
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Complex, Inexact
 
+from .._arrays import is_traced, whole_number
+from .._band import check_band, check_dimensions
 from .._coil_mixing import Coils
-from .._image import Image
-from .._kspace import KSpace
+from .._image import Image, require_image
+from .._kspace import KSpace, require_kspace
+from .._pooling import Pool, pooled
+from .._solve.checks import checked_sensitivities
+from ._average import Average, central_samples
+from ._channels import principal_coils, uniform_coil, whitening
+from ._maps import adapted_maps, extended, maps_for_reference, maps_from_data, on_grid
+
+VirtualCoils = int | Literal["uniform"] | None
+
+# With fewer independent samples than this, given maps cannot be checked against the data.
+_TELLING_CELLS = 32
+_UNEVEN = 0.25
+_log = logging.getLogger("motusjax")
 
 
-def calibrate(reference: Image, kspace: KSpace, *, sensitivities: ArrayLike | None = None) -> Coils:
-    """The measured coils as they are."""
-    if sensitivities is None:
-        raise ValueError(f"The data have {kspace.coils} coils: give their sensitivities.")
-    return Coils(np.eye(kspace.coils), sensitivities)
+def calibrate(
+    reference: Image, kspace: KSpace, *, sensitivities: ArrayLike | None = None, virtual_coils: VirtualCoils = None
+) -> Coils:
+    """Whiten and compress the channels, and find the sensitivities of the virtual coils that result.
+
+    Maps are estimated from the centre of k-space, averaged over the frames. They are relative to the reference, so
+    they hold any phase that it lacks. A rough motion is fitted with them, to keep it out of the maps.
+
+    Args:
+        reference: The image that moves. An image of zeros, as from `io.read_field_of_view`, gives only the grid,
+            and estimated maps then have a root sum of squares of 1.
+        kspace: The scan. Its `noise`, if it has any, whitens the channels.
+        sensitivities: The measured coils' `(coils, *shape)` maps, if they are known. They are continued where they
+            are zero, and multiplied by one smooth factor if the reference's phase or shading needs it.
+        virtual_coils: How many coils to keep: by default, those with 99% of the signal. `"uniform"` makes one coil
+            of nearly uniform sensitivity that needs no map, which is the fastest to fit.
+    """
+    grid, pool = require_image(reference).grid, _checked_pool(reference, require_kspace(kspace))
+    check_virtual_coils(virtual_coils, kspace.coils)
+    given = None if sensitivities is None else np.asarray(checked_sensitivities(sensitivities, reference, kspace))
+    has_image = bool(np.any(reference.array))
+
+    central, cells = central_samples(pool, grid)
+    mixing = _whitening(kspace)
+    basis = central if central.samples.any() else pool
+    rotation, worthwhile = principal_coils(mixing @ (basis.samples / np.abs(basis.samples).max()), basis.weights)
+    count = len(rotation) if virtual_coils == "uniform" else virtual_coils or worthwhile
+    # Coils that are dropped still belong in the root sum of squares.
+    mixing = rotation[: max(count, worthwhile)] @ mixing
+
+    def average() -> Average:
+        return Average(central._replace(samples=mixing @ central.samples), cells, grid)
+
+    image = np.asarray(reference.array) if has_image else None
+    if given is not None:
+        maps = np.tensordot(mixing.astype(np.result_type(given, np.complex64)), extended(given, grid), 1)
+        if has_image and cells >= _TELLING_CELLS and central.samples.any():
+            maps = adapted_maps(reference, average(), maps)
+        if not has_image:
+            image = given.any(0).astype(np.float32)
+    elif has_image:
+        maps = maps_for_reference(reference, average())
+    else:
+        small = average()
+        maps, blurred = maps_from_data(grid, small)
+        image = on_grid(blurred[None], small.grid, grid)[0] if virtual_coils == "uniform" else None
+    if given is None:
+        maps /= np.linalg.norm(maps, axis=0).max()
+    coils = Coils(mixing[:count], maps[:count])
+    _log.info(
+        "%d channels, %s, with %s sensitivities, are fitted as %s.",
+        kspace.coils,
+        "whitened" if _has_noise(kspace) else "not whitened for want of noise samples",
+        "estimated" if given is None else "the given",
+        "one uniform coil" if virtual_coils == "uniform" else f"{count} virtual coil{'s' * (count > 1)}",
+    )
+    return as_uniform(coils, image) if virtual_coils == "uniform" and image is not None else coils
+
+
+def as_uniform(coils: Coils, image: Inexact[np.ndarray, "*shape"], *, warn: bool = True) -> Coils:
+    """The one combination of `coils` that sees the tissue of `image` most evenly."""
+    if coils.sensitivities is None:
+        return coils
+    combination, unevenness = uniform_coil(np.asarray(coils.sensitivities), np.abs(image / np.abs(image).max()))
+    if warn and unevenness > _UNEVEN:
+        warnings.warn(
+            f"The most uniform combination of the coils still varies by {unevenness:.0%} over the tissue, which "
+            "biases the motion: give virtual_coils (--virtual-coils) a number, or leave it out.",
+            stacklevel=3,
+        )
+    return Coils(combination[None] @ coils.mixing)
+
+
+def check_virtual_coils(virtual_coils: VirtualCoils, measured: int) -> None:
+    if isinstance(virtual_coils, str):
+        if virtual_coils != "uniform":
+            raise ValueError(f"virtual_coils must be a number of coils or 'uniform', not {virtual_coils!r}.")
+    elif virtual_coils is not None and whole_number(virtual_coils, "virtual_coils") > measured:
+        raise ValueError(f"virtual_coils is {virtual_coils}, but the data have only {measured}: ask for fewer.")
+
+
+def _checked_pool(reference: Image, kspace: KSpace) -> Pool:
+    if is_traced(reference, kspace):
+        raise TypeError("Calibrate the coils outside jit and grad, then pass the result in.")
+    check_dimensions(kspace.trajectory.shape[-1], reference.grid)
+    pool = pooled(kspace)
+    if not pool.samples.any():
+        raise ValueError("The samples are zero, or have zero weight, everywhere: check how they were read.")
+    check_band(float(np.abs(pool.trajectory).max()), reference.grid)
+    return pool
+
+
+def _has_noise(kspace: KSpace) -> bool:
+    return kspace.noise is not None and bool(np.any(kspace.noise))
+
+
+def _whitening(kspace: KSpace) -> Complex[np.ndarray, "coils coils"]:
+    return whitening(np.asarray(kspace.noise)) if _has_noise(kspace) else np.eye(kspace.coils, dtype=complex)

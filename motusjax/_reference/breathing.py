@@ -1,0 +1,104 @@
+"""What the centre of k-space says about the scan: when it reaches its steady state, and how the subject breathes."""
+
+import math
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .._arrays import whole_number
+from .._kspace import KSpace, require_kspace
+from ..coils._channels import whitening
+
+Centres = Complex[np.ndarray, "frames coils"]
+
+FEWEST_FRAMES = 8
+# A frame passes the centre if it comes this close, as a share of the trajectory's radius.
+_CLOSE = 0.04
+# A change of the signal's level by less than this is not worth the frames that it would cost.
+_STEADY = 0.02
+
+
+def breathing_signal(kspace: KSpace, *, skip: int | None = None) -> Float[np.ndarray, " frames"]:
+    """One number for each frame that follows the breathing: about 0 at exhale and 1 at a deep inhale.
+
+    It is the first principal component of the coils' samples at the centre of k-space, which every frame must pass.
+    Exhale is taken to be the end at which the signal lingers.
+
+    Args:
+        kspace: The scan, in frames much shorter than a breath.
+        skip: The frames at the start to leave out, which get NaN. By default, the approach to steady state.
+    """
+    check_frames(require_kspace(kspace), FEWEST_FRAMES)
+    centres, present = centre_samples(kspace)
+    first = unsteady_frames(kspace) if skip is None else checked_skip(skip, len(kspace), FEWEST_FRAMES)
+    if present[first:].mean() < 0.9:
+        raise ValueError(
+            f"{(~present).sum()} of the {len(kspace)} frames miss the centre of k-space, where the breathing signal "
+            "is read: use longer frames, or give reconstruct_raw a signal of your own as breathing."
+        )
+    used = np.flatnonzero(present[first:]) + first
+    course = _first_component(centres[used])
+    low, high = np.percentile(course, [5, 95])
+    if not high - low > 1e-6:
+        raise ValueError("The centre of k-space is the same in all frames, so it shows no breathing: check the frames.")
+    if np.median(course) > (low + high) / 2:
+        course, low, high = -course, -high, -low
+    return np.interp(np.arange(len(kspace)), used, (course - low) / (high - low), left=np.nan)
+
+
+def unsteady_frames(kspace: KSpace) -> int:
+    """How many frames at the start have a level of signal that the second half of the scan never has."""
+    centres, present = centre_samples(kspace)
+    frames = np.flatnonzero(present)
+    if len(frames) < 2 * FEWEST_FRAMES:
+        return 0
+    level = np.linalg.norm(centres[frames], axis=1)
+    low, high = np.percentile(level[len(level) // 2 :], [2, 98])
+    excess = np.maximum(level - high, low - level)
+    if excess[0] < max(_STEADY * high, high - low):
+        return 0
+    # The decay goes on unseen for a while under the swing of the breathing.
+    visible = frames[np.argmax(excess < max(0.25 * _STEADY * high, 0.25 * (high - low)))]
+    return min(math.ceil(1.25 * visible), len(kspace) // 2)
+
+
+def centre_samples(kspace: KSpace) -> tuple[Centres, np.ndarray]:
+    """Each frame's mean over its innermost samples, whitened, and whether it has any near the centre."""
+    radius = np.linalg.norm(kspace.trajectory, axis=-1)
+    reach, weights = radius.max(), 1.0 if kspace.weights is None else np.asarray(kspace.weights)
+    radius = np.broadcast_to(np.where(weights > 0, radius, np.inf), kspace.samples[:, 0].shape)
+    # One radius for all frames: samples from different distances do not compare.
+    nearest = np.percentile(radius.min(1), 10, method="lower")
+    inner = radius <= min(1.5 * nearest + 1e-3 * reach, _CLOSE * reach)
+    shares = (inner / np.maximum(inner.sum(1, keepdims=True), 1)).astype(np.float32)
+    centres = np.einsum("fcm,fm->fc", kspace.samples, shares).astype(complex)
+    if kspace.noise is not None and np.any(kspace.noise):
+        centres = centres @ whitening(np.asarray(kspace.noise)).T
+    return centres, centres.any(1)
+
+
+def check_frames(kspace: KSpace, least: int) -> None:
+    if len(kspace) < least:
+        raise ValueError(
+            f"The scan has {len(kspace)} frame{'s' * (len(kspace) > 1)}, and at least {least} are needed. If the file "
+            "has no frame counter, give readouts_per_frame (--readouts-per-frame): the readouts of 0.1 to 0.3 s."
+        )
+
+
+def checked_skip(skip: int, frames: int, least: int) -> int:
+    if frames - whole_number(skip, "skip", 0) < least:
+        raise ValueError(f"skip (--skip) is {skip}, which leaves fewer than {least} of the {frames} frames: lower it.")
+    return int(skip)
+
+
+def _first_component(centres: Centres) -> Float[np.ndarray, " frames"]:
+    centres = centres / np.abs(centres).max()
+    pattern = np.linalg.svd(centres, full_matrices=False)[2][0]
+    common = centres @ pattern.conj()
+    # Drift of the field turns all coils alike. With enough coils, drift of the level can be divided out as well.
+    centres = centres / (common if centres.shape[1] >= 4 else np.exp(1j * np.angle(common)))[:, None]
+    features = np.concatenate([centres.real, centres.imag], 1)
+    features -= features.mean(0)
+    # Products of neighbouring frames leave out the noise, and what changes with the direction of each readout.
+    lagged = features[1:].T @ features[:-1]
+    return features @ np.linalg.eigh(lagged + lagged.T)[1][:, -1]

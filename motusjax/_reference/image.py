@@ -1,0 +1,183 @@
+"""An image from k-space, with or without compensation for a known motion."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Float
+
+from .._arrays import choice, complex_dtype, is_traced, numeric, whole_number
+from .._band import check_band, check_dimensions, nyquist
+from .._coil_mixing import Coils
+from .._conjugate_gradients import conjugate_gradients
+from .._forward import CONSERVED
+from .._forward.edges import EDGES, open_faces
+from .._fourier import BACKENDS
+from .._grid import Grid
+from .._image import Image, require_image
+from .._kspace import KSpace, require_kspace
+from .._models import Rigid
+from .._motion import Motion
+from .._pooling import Frames, Pool, density_weights, pooled
+from .._progress import progress_bar
+from .._solve.checks import checked_mask, checked_sensitivities
+from .._solve.levels import within
+from ..coils import calibrate
+from .encoding import Encoding, Physics, Picture
+from .groups import similar_frames
+
+# Iterations end once a step would change the image by less than this share.
+_TOLERANCE = 2e-3
+
+
+def reconstruct_image(
+    field_of_view: Image,
+    kspace: KSpace,
+    *,
+    motion: Motion | None = None,
+    coils: Coils | None = None,
+    smoothness: float = 0.01,
+    iterations: int = 12,
+    groups: int | None = None,
+    start: Image | None = None,
+    mask: ArrayLike | Image | None = None,
+    conserve: str = "brightness",
+    edges: str = "auto",
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> Image:
+    """The complex image that best explains all frames, by conjugate gradients on the signal model.
+
+    Samples are weighted by the inverse of their density, and those beyond the grid's band are left out.
+
+    Args:
+        field_of_view: An image whose shape, spacing and geometry the result takes. Its values are not used.
+        kspace: The samples of each frame.
+        motion: The motion of each frame. The image then shows the position that the motion starts from.
+        coils: A calibration from `motusjax.coils.calibrate`. By default multi-coil data are calibrated here.
+        smoothness: The weight on squared differences between neighbouring voxels. Full sampling has weight 1.
+        iterations: The most iterations.
+        groups: How many transforms the frames share, each at the mean motion of similar frames. By default enough
+            to blur tissue by less than 0.07 voxels, and at most 48.
+        start: An image on the same grid to begin from.
+        mask: As in `Problem`. This and the next two should be those that `motion` was fitted with.
+        conserve: As in `Problem`.
+        edges: As in `Problem`.
+        backend: Who computes the transforms, as in `signal`.
+        progress: Whether to show a progress bar. By default, on a terminal.
+    """
+    blank = blank_like(field_of_view)
+    grid, weight = blank.grid, _checked_smoothness(smoothness)
+    _check(grid, require_kspace(kspace), motion, start)
+    for value, name, allowed in (
+        (conserve, "conserve", CONSERVED),
+        (edges, "edges", EDGES),
+        (backend, "backend", BACKENDS),
+    ):
+        choice(value, name, allowed)
+    whole_number(iterations, "iterations")
+    groups = None if groups is None else whole_number(groups, "groups")
+    moving = None if mask is None else checked_mask(mask, Image(np.ones(grid.shape, np.float32), grid.spacing))
+    kspace, maps = _virtual(blank, kspace, coils)
+
+    # Scaled so that samples, maps and the normal operator are all of about unit size.
+    sample_scale, map_scale = float(np.abs(kspace.samples).max()), 1.0
+    power = np.ones(grid.shape, np.float32)
+    if maps is not None:
+        largest = float(np.abs(maps).max())
+        power = (np.abs(maps / largest) ** 2).sum(0)
+        typical = float(np.median(power[power > 0]))
+        power, map_scale = power / typical, largest * typical**0.5
+        maps = np.ascontiguousarray(np.moveaxis(maps / map_scale, 0, -1), complex_dtype())
+    unit = sample_scale / map_scale / grid.size
+    kspace = KSpace(kspace.samples / sample_scale * grid.size, kspace.trajectory, weights=kspace.weights)
+    scale = (1 / (power + 0.05 + 2 * grid.ndim * weight)).astype(np.float32)
+
+    image = np.zeros(grid.shape, complex_dtype()) if start is None else np.asarray(start.array / unit, complex_dtype())
+    physics = Physics(grid, maps, None, ((False, False),) * grid.ndim, conserve, backend)
+    if motion is None or not image.any():
+        still = Motion(Rigid(), Rigid().initial(grid)[None], grid)
+        encoding = Encoding(physics, still, _pools(kspace, [np.arange(len(kspace))], grid)[1])
+    if motion is not None:
+        rough = image if image.any() else scale * encoding.normal(image, 1.0)
+        sets, pools = _pools(kspace, similar_frames(motion, rough, grid, groups), grid)
+        means = Motion(motion.model, np.stack([motion.parameters[frames].mean(0) for frames in sets]), motion.grid)
+        encoding = Encoding(physics._replace(mask=moving, faces=open_faces(rough, edges)), means, pools)
+
+    with progress_bar(iterations + 1, "iteration", progress, "Image") as bar:
+
+        def normal(values: Picture, data: float = 0.0) -> Picture:
+            response = encoding.normal(values, data) + weight * _roughness(values)
+            bar.update()
+            return response
+
+        residual = -normal(image, 1.0)
+        enough = _TOLERANCE * float(np.linalg.norm(image if image.any() else scale * residual))
+        image = image + conjugate_gradients(normal, residual, iterations, scale=scale, enough=enough)
+        bar.update(bar.total - bar.n)
+    return Image(image * unit, blank.spacing, blank.geometry)
+
+
+def blank_like(field_of_view: Image) -> Image:
+    shape = require_image(field_of_view, "field_of_view").shape
+    return Image(np.zeros(shape, np.float32), field_of_view.spacing, field_of_view.geometry)
+
+
+def _check(grid: Grid, kspace: KSpace, motion: Motion | None, start: Image | None) -> None:
+    if is_traced(kspace, motion, start):
+        raise TypeError("reconstruct_image takes concrete arrays: call it outside jit and grad.")
+    check_dimensions(kspace.trajectory.shape[-1], grid)
+    check_band(float(np.abs(kspace.trajectory).max()), grid)
+    if not kspace.samples.any():
+        raise ValueError("The samples are zero everywhere: check how they were read.")
+    if start is not None and require_image(start, "start").grid != grid:
+        raise ValueError("start has another shape or spacing than field_of_view: resample it.")
+    if motion is None:
+        return
+    if not isinstance(motion, Motion):
+        raise TypeError(f"motion must be a motusjax.Motion, such as result.motion, not {type(motion).__name__}.")
+    if len(motion) != len(kspace):
+        raise ValueError(f"motion has {len(motion)} frames, but the k-space has {len(kspace)}: select the same frames.")
+    if not motion._covers(grid):
+        raise ValueError("motion has another field of view than the image: use the motion of this scan.")
+
+
+def _checked_smoothness(smoothness: float) -> float:
+    weight = numeric(smoothness, "smoothness", real=True)
+    if weight.ndim or weight < 0:
+        raise ValueError(f"smoothness must be one number that is not negative, not {smoothness!r}.")
+    return float(weight)
+
+
+def _virtual(
+    blank: Image, kspace: KSpace, coils: Coils | None
+) -> tuple[KSpace, Complex[np.ndarray, "C *shape"] | None]:
+    if coils is None and kspace.coils == 1:
+        return kspace, None
+    coils = calibrate(blank, kspace) if coils is None else coils
+    if not isinstance(coils, Coils):
+        raise TypeError(
+            f"coils must come from motusjax.coils.calibrate, which also takes maps, not {type(coils).__name__}."
+        )
+    mixed = coils.mix(kspace)
+    maps = checked_sensitivities(coils.sensitivities, blank, mixed)
+    return mixed, None if maps is None else np.asarray(maps)
+
+
+def _pools(kspace: KSpace, sets: list[Frames], grid: Grid) -> tuple[list[Frames], list[Pool]]:
+    """The sets of frames that have samples in the band, and those samples, weighted by the density of them all."""
+    pools = [pooled(kspace[frames]) for frames in sets]
+    pools = [pool.where(within(pool.trajectory, tuple(nyquist(grid)))) for pool in pools]
+    if not any(pool.samples.any() for pool in pools):
+        raise ValueError("No sample with signal and weight lies in the image's band: check the weights and the units.")
+    cycles = np.concatenate([pool.trajectory for pool in pools]) * grid.fov
+    density = density_weights(cycles, np.concatenate([pool.weights for pool in pools])) / grid.size
+    shares = np.split(density, np.cumsum([len(pool.weights) for pool in pools]))
+    kept = [index for index, pool in enumerate(pools) if len(pool.weights)]
+    return [sets[index] for index in kept], [pools[index]._replace(weights=shares[index]) for index in kept]
+
+
+def _roughness(image: Picture) -> Float[np.ndarray, "*shape"]:
+    """Half the gradient of the sum of squared differences between neighbours."""
+    total = np.zeros_like(image)
+    for axis in range(image.ndim):
+        zero = np.zeros((), image.dtype)
+        total -= np.diff(np.diff(image, axis=axis), axis=axis, prepend=zero, append=zero)
+    return total

@@ -1,0 +1,156 @@
+"""From one raw scan to its motion and a motion-compensated image, with no separate reference."""
+
+import dataclasses
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._arrays import numeric, whole_number
+from .._grid import anatomical_length
+from .._image import Image
+from .._kspace import KSpace, require_kspace
+from .._models import AffineFamily, LowRank, Model
+from .._models.base import require_model
+from .._motion import Motion
+from .._pooling import Frames
+from .._reconstruct import reconstruct
+from .._result import Result
+from .._solve import Problem
+from .._status import Status
+from ..coils._calibrate import VirtualCoils, as_uniform, calibrate, check_virtual_coils
+from .breathing import FEWEST_FRAMES, breathing_signal, check_frames, checked_skip, unsteady_frames
+from .image import blank_like, reconstruct_image
+
+# The share of the frames that makes the first reference.
+_EXHALE = 0.3
+# Options that describe the signal, and so hold for the images too; and those that say how to compute a fit.
+_PHYSICS, _COMPUTING = ("mask", "conserve", "edges", "backend"), ("batch_size", "devices")
+_USABLE = (Status.CONVERGED, Status.ITERATION_LIMIT)
+_log = logging.getLogger("motusjax")
+
+
+def reconstruct_raw(
+    field_of_view: Image,
+    kspace: KSpace,
+    model: Model,
+    *,
+    sensitivities: ArrayLike | None = None,
+    virtual_coils: VirtualCoils = None,
+    breathing: ArrayLike | None = None,
+    skip: int | None = None,
+    rounds: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Recover the motion and a motion-compensated image from one scan. The image is the result's `reference`.
+
+    The first reference is an image of the exhale frames, or of all frames for `Rigid` and `Affine`. Each round then
+    fits the motion and reconstructs the image from all frames with it. Only the last round fits `model` in full.
+
+    Args:
+        field_of_view: An image that gives the grid and geometry, as from `io.read_field_of_view`.
+        kspace: The scan, in short frames that together cover k-space.
+        model: The family of motions, such as `LowRank(rank=2)` for breathing or `Rigid()` for a head.
+        sensitivities: The coils' maps, as in `coils.calibrate`. By default they are estimated.
+        virtual_coils: As in `coils.calibrate`. `"uniform"` applies to the motion, and images still use all coils.
+        breathing: A number for each frame that is lowest at exhale, in place of `breathing_signal`.
+        skip: The frames at the start that are left out of maps and images; their motion is still fitted. By default,
+            the approach to steady state.
+        rounds: How often motion and image are updated. By default 2, or 4 for `Rigid` and `Affine`.
+        progress: Whether to show progress bars. By default, on a terminal.
+        **options: The other options of `reconstruct` and `Problem`, except `start` and `coils`.
+    """
+    blank, whole = blank_like(field_of_view), isinstance(require_model(model), AffineFamily)
+    least = 2 if whole or breathing is not None else FEWEST_FRAMES
+    check_frames(require_kspace(kspace), least)
+    check_virtual_coils(virtual_coils, kspace.coils)
+    rounds = (4 if whole else 2) if rounds is None else whole_number(rounds, "rounds")
+    _check_options(blank, kspace, model, options)
+    skip = unsteady_frames(kspace) if skip is None else checked_skip(skip, len(kspace), least)
+    if skip:
+        _log.info(
+            "Leaving the first %d of %d frames out of the images, as the approach to steady state.", skip, len(kspace)
+        )
+    steady = np.arange(skip, len(kspace))
+    first = steady if whole and breathing is None else _exhale(kspace, breathing, skip)
+
+    coils = None
+    if kspace.coils > 1 or sensitivities is not None:
+        count = None if virtual_coils == "uniform" else virtual_coils
+        coils = calibrate(blank, kspace[steady], sensitivities=sensitivities, virtual_coils=count)
+    physics = {name: options[name] for name in _PHYSICS if name in options}
+    imaging = {"coils": coils, "progress": progress, **physics}
+    _log.info("Reconstructing a first reference from %d frames.", len(first))
+    image = reconstruct_image(blank, kspace[first], **imaging)
+
+    motion: Motion | None = None
+    for index in range(rounds):
+        _log.info("Round %d of %d: fitting the motion, then the image.", index + 1, rounds)
+        last = index == rounds - 1
+        fitted = coils
+        if coils is not None and (virtual_coils == "uniform" or not last):
+            fitted = as_uniform(coils, np.asarray(image.array), warn=last)
+        settings = {name: options[name] for name in _PHYSICS + _COMPUTING if name in options}
+        settings = {**settings, **(options if last else {}), "coils": fitted, "start": motion, "progress": progress}
+        if settings.get("resolution") is None:
+            settings["resolution"] = _resolution(blank, model, last)
+        # Frames on their own say little about a field, so the early rounds fit them jointly.
+        own = model if last or whole or isinstance(model, LowRank) else LowRank(rank=2)
+        with warnings.catch_warnings():
+            if not last:
+                warnings.simplefilter("ignore", UserWarning)
+            result = reconstruct(image, kspace, own, **settings)
+        motion, used = result.motion, _usable(result, steady, last)
+        image = reconstruct_image(
+            blank, kspace[used], motion=motion[used], start=image, iterations=8 if last else 4, **imaging
+        )
+    record = {"skip": skip, "rounds": rounds, "first_frames": first.tolist(), "image_frames": len(used)}
+    return dataclasses.replace(result, reference=image, _settings=result.settings | {"raw": record})  # type: ignore[arg-type]
+
+
+def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> None:
+    """A mistake in the options of the last fit should not wait for it."""
+    for name in ("start", "coils"):
+        if options.get(name) is not None:
+            raise ValueError(f"{name} belongs to a reference, and this scan has none yet: leave it out.")
+    own = {k: v for k, v in options.items() if k not in ("start", "coils", "checkpoint", *_COMPUTING)}
+    ones = np.ones(blank.shape, np.float32)
+    one_coil = KSpace(np.abs(kspace.samples).max(1), kspace.trajectory, weights=kspace.weights)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        Problem(Image(ones, blank.spacing), one_coil, model, **own)
+
+
+def _exhale(kspace: KSpace, breathing: ArrayLike | None, skip: int) -> Frames:
+    course: Float[np.ndarray, " frames"] = (
+        breathing_signal(kspace, skip=skip) if breathing is None else np.asarray(breathing)
+    )
+    if course.shape != (len(kspace),):
+        raise ValueError(f"breathing has shape {course.shape}: give one number for each of the {len(kspace)} frames.")
+    # NaN marks frames that the signal does not cover, as in the result of `breathing_signal`.
+    numeric(np.nan_to_num(course), "breathing", real=True)
+    frames = np.flatnonzero(np.isfinite(course[skip:])) + skip
+    if not len(frames):
+        raise ValueError("breathing has no finite value after the skipped frames: check how it was read.")
+    return np.sort(frames[np.argsort(course[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
+
+
+def _resolution(blank: Image, model: Model, last: bool) -> float:
+    """The edge of an image's band is sparsely sampled, and holds the imprint of the very frames that are fitted."""
+    finest = max(2 * min(blank.spacing), model._finest_resolution(blank.grid))
+    return finest if last else max(finest, anatomical_length(blank.grid) / 2)
+
+
+def _usable(result: Result, steady: Frames, last: bool) -> Frames:
+    """Frames that could not be fitted would blur the image."""
+    used = steady[np.isin(np.asarray(result.status)[steady], _USABLE)]
+    if not len(used):
+        raise ValueError(
+            "No frame fits the image that was made from the scan: check the trajectory and its units, and that the "
+            "frames together cover k-space and the field of view covers the body."
+        )
+    if last and len(used) < len(steady):
+        _log.warning("%d frames could not be fitted and are left out of the image.", len(steady) - len(used))
+    return used

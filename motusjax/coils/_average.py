@@ -1,0 +1,81 @@
+"""The centre of the time-averaged k-space, as a least-squares problem for small coil images."""
+
+import copy
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .._grid import Grid, tiling_grid
+from .._pooling import Pool, density_weights
+
+Images = Complex[np.ndarray, "coils *shape"]
+
+# In cycles per field of view, for 2D and 3D: about twice the finest detail of a map.
+RADIUS = {2: 16.0, 3: 7.0}
+_FEWEST_CELLS = 8
+
+
+def central_samples(pool: Pool, grid: Grid) -> tuple[Pool, float]:
+    """The samples that calibrate, weighted so that each octave counts about alike, and the cells that they fill."""
+    cycles = pool.trajectory * grid.fov
+    radius = np.linalg.norm(cycles, axis=1)
+    kept = (radius <= RADIUS[grid.ndim]) & (np.abs(cycles) <= np.array(grid.shape) / 2).all(1)
+    if not kept.any():
+        return pool.where(kept), 0.0
+    density = density_weights(cycles[kept], pool.weights[kept])
+    return pool.where(kept)._replace(weights=density * (1 + radius[kept]) ** 2), float(density.sum())
+
+
+class Average:
+    """The weighted misfit of coil images `x` is `vdot(x, normal(x)) - 2 Re vdot(x, adjoint) + power.sum()`.
+
+    After the set-up its cost does not depend on the number of samples.
+
+    Attributes:
+        grid: The small grid, which tiles the field of view.
+        cells: The number of independent samples in each coil.
+    """
+
+    def __init__(self, central: Pool, cells: float, grid: Grid) -> None:
+        import finufft
+        from scipy import fft
+
+        if cells < _FEWEST_CELLS or not central.samples.any():
+            raise ValueError(
+                f"There is too little signal within {RADIUS[grid.ndim]:g} cycles per field of view of the centre of "
+                "k-space to calibrate the coils: check that the trajectory is in cycles/mm, or give sensitivities."
+            )
+        reach = np.maximum(np.abs(central.trajectory).max(0) * grid.fov, 0.7 * RADIUS[grid.ndim])
+        self.grid = tiling_grid(grid, 4 * np.ceil(0.7 * reach))
+        self.cells, self._axes = cells, tuple(range(-grid.ndim, 0))
+        k, weights = central.trajectory.astype(float), central.weights / central.weights.sum(dtype=float)
+        samples = central.samples.astype(complex) / np.abs(central.samples).max()
+        self.power: Float[np.ndarray, " coils"] = np.abs(samples) ** 2 @ weights
+
+        def gridded(values: np.ndarray, factor: int) -> np.ndarray:
+            shape = tuple(factor * n for n in self.grid.shape)
+            plan = finufft.Plan(1, shape, len(values), eps=1e-8, isign=1, nthreads=1)
+            plan.setpts(*np.ascontiguousarray((2 * np.pi * k * self.grid.spacing).T))
+            return plan.execute(np.ascontiguousarray(values, complex)).reshape(len(values), *shape)
+
+        middle = [axis[len(axis) // 2] for axis in self.grid.axes]
+        self.adjoint: Images = gridded(samples * weights * np.exp(2j * np.pi * k @ middle), 1)
+        self._kernel = fft.fftn(fft.ifftshift(gridded(weights[None], 2)[0])).real
+
+    def normal(self, images: Images) -> Images:
+        """A convolution with the point spread function, one axis at a time so that no padding is transformed."""
+        from scipy import fft
+
+        for axis in self._axes:
+            images = fft.fft(images, 2 * self.grid.shape[axis], axis)
+        images *= self._kernel
+        for axis in reversed(self._axes):
+            images = fft.ifft(images, axis=axis, overwrite_x=True)
+            images = images[..., : self.grid.shape[axis], *[slice(None)] * (-1 - axis)]
+        return images
+
+    def strongest(self, count: int) -> "Average":
+        """The same for the first `count` coils."""
+        part = copy.copy(self)
+        part.adjoint, part.power = self.adjoint[:count], self.power[:count]
+        return part

@@ -1,0 +1,59 @@
+"""Mixing the measured channels: whitening, compression and the coil of uniform sensitivity."""
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+
+# The share of the signal's power that compression keeps by default.
+_KEPT_POWER = 0.99
+# Trades evenness for noise in the uniform coil, relative to the mean power of the maps.
+_UNIFORM_RIDGE = 1e-3
+
+
+def whitening(noise: Inexact[np.ndarray, "coils n"]) -> Complex[np.ndarray, "coils coils"]:
+    """The matrix that makes the noise independent and equal in all channels. Dead channels are dropped."""
+    values = noise.astype(complex) / np.abs(noise).max()
+    deviation = np.sqrt((np.abs(values) ** 2).mean(1))
+    live = deviation > 1e-6 * deviation.max()
+    gains = np.where(live, 1 / np.where(live, deviation, 1), 0)
+    values *= gains[:, None]
+    # Correlations from few samples are shrunk, or their errors would be amplified.
+    doubt = len(values) / (len(values) + values.shape[1])
+    powers, vectors = np.linalg.eigh((1 - doubt) * values @ values.conj().T / values.shape[1] + doubt * np.diag(live))
+    root = (vectors / np.sqrt(np.maximum(powers, 1e-12))) @ vectors.conj().T
+    return root * np.outer(live, gains) * np.median(deviation[live])
+
+
+def principal_coils(
+    samples: Complex[np.ndarray, "coils M"], weights: Float[np.ndarray, " M"]
+) -> tuple[Complex[np.ndarray, "coils coils"], int]:
+    """The rows of a unitary matrix in order of the power that they receive, and how many of them are worth keeping."""
+    powers, vectors = np.linalg.eigh((samples * weights) @ samples.conj().T)
+    shares = np.cumsum(powers[::-1]) / powers.sum()
+    return vectors[:, ::-1].conj().T, int((shares < _KEPT_POWER).sum()) + 1
+
+
+def uniform_coil(
+    maps: Complex[np.ndarray, "coils *shape"], tissue: Float[np.ndarray, "*shape"]
+) -> tuple[Complex[np.ndarray, " coils"], float]:
+    """The combination of the maps that is closest to 1 over the tissue, and its root-mean-square distance from 1."""
+    flat, shares = maps.reshape(len(maps), -1), tissue.ravel() / tissue.sum()
+    gram = (flat.conj() * shares) @ flat.T
+    ridge = _UNIFORM_RIDGE * np.trace(gram).real / len(gram)
+    combination = np.linalg.solve(gram + ridge * np.eye(len(gram)), flat.conj() @ shares)
+    return combination, float(np.sqrt(np.abs(combination @ flat - 1) ** 2 @ shares))
+
+
+def combined_image(images: Complex[np.ndarray, "coils *shape"]) -> Complex[np.ndarray, "*shape"]:
+    """The root sum of squares, with the phase of a virtual coil that has no null in the body.
+
+    The phase of a single or principal coil winds around its nulls, and maps relative to it would not be smooth.
+    """
+    flat = images.reshape(len(images), -1)
+    magnitude = np.linalg.norm(flat, axis=0)
+    gram = flat @ flat.conj().T
+    projection = np.linalg.solve(gram + _UNIFORM_RIDGE * np.trace(gram).real / len(gram) * np.eye(len(gram)), flat)
+    candidates = flat[:8]
+    for _ in range(30):
+        candidates = (magnitude * np.exp(1j * np.angle(candidates))) @ projection.conj().T @ flat
+    best = candidates[np.linalg.norm(np.abs(candidates) - magnitude, axis=1).argmin()]
+    return (magnitude * np.exp(1j * np.angle(best))).reshape(images.shape[1:])

@@ -1,0 +1,81 @@
+"""Sensitivities on the reference's grid: estimated with or without a reference, or adapted from given ones."""
+
+import logging
+
+import numpy as np
+from jaxtyping import Complex, Inexact
+
+from .._conjugate_gradients import conjugate_gradients
+from .._forward.resample import resample
+from .._grid import Grid
+from .._image import Image
+from ._alignment import aligned
+from ._average import Average, Images
+from ._channels import combined_image
+from ._smooth import Basis, fit_smooth
+
+# The strongest few virtual coils are enough to place the reference.
+_ALIGNING_COILS = 4
+# Given maps are left as they are if their common factor varies by less than this over the tissue.
+_NEGLIGIBLE = 0.05
+
+
+def maps_for_reference(reference: Image, average: Average) -> Images:
+    """Maps that turn the reference into the coils' images. They hold its missing phase and undo its shading."""
+    basis, ones = Basis(reference.grid), np.ones((1, *average.grid.shape))
+    image = aligned(reference, average.strongest(_ALIGNING_COILS), basis, ones)
+    return basis.maps(fit_smooth(average, basis, image[None]).coefficients.astype(np.complex64), reference.grid)
+
+
+def maps_from_data(grid: Grid, average: Average) -> tuple[Images, Complex[np.ndarray, "*small"]]:
+    """Maps with a root sum of squares of 1, and the small image that goes with them."""
+    basis = Basis(grid)
+    image = combined_image(conjugate_gradients(average.normal, average.adjoint, 25))
+    for _ in range(2):
+        maps = _normalised(basis.maps(fit_smooth(average, basis, image[None]).coefficients, average.grid))
+        image = _image_given(maps, average)
+    coefficients = fit_smooth(average, basis, image[None]).coefficients
+    return _normalised(basis.maps(coefficients.astype(np.complex64), grid)), image
+
+
+def adapted_maps(reference: Image, average: Average, maps: Images) -> Images:
+    """`maps` times the smooth factor, common to all coils, by which they and the reference miss the data."""
+    basis, few = Basis(reference.grid, free_constant=True), average.strongest(_ALIGNING_COILS)
+    known = on_grid(maps[:_ALIGNING_COILS], reference.grid, average.grid)
+    known /= np.abs(known).max()
+    image = aligned(reference, few, basis, known)
+    factor = basis.maps(fit_smooth(few, basis, image * known).coefficients.astype(np.complex64), reference.grid)[0]
+    tissue = np.abs(reference.array / np.abs(reference.array).max()) ** 2
+    size = np.sqrt(np.average(np.abs(factor) ** 2, weights=tissue))
+    variation = np.sqrt(max(1 - abs(np.average(factor, weights=tissue) / size) ** 2, 0))
+    if variation < _NEGLIGIBLE:
+        return maps
+    logging.getLogger("motusjax").info(
+        "Matched the sensitivities to the reference's phase and shading, which changed them by %.0f%%.", 100 * variation
+    )
+    return maps * (factor / size)
+
+
+def extended(maps: Inexact[np.ndarray, "coils *shape"], grid: Grid) -> Inexact[np.ndarray, "coils *shape"]:
+    """Maps that were cropped to the body, continued by their nearest value: tissue moves into that space."""
+    from scipy.ndimage import distance_transform_edt
+
+    empty = ~maps.any(0)
+    if not empty.any():
+        return maps
+    return maps[:, *distance_transform_edt(empty, grid.spacing, return_distances=False, return_indices=True)]
+
+
+def on_grid(maps: Images, grid: Grid, onto: Grid) -> Images:
+    scaled = resample(np.moveaxis(maps, 0, -1), grid, onto, ((True, True),) * grid.ndim)
+    return np.asarray(scaled) * (onto.size / grid.size)
+
+
+def _image_given(maps: Images, average: Average) -> Complex[np.ndarray, "*shape"]:
+    right = (maps.conj() * average.adjoint).sum(0)
+    return conjugate_gradients(lambda image: (maps.conj() * average.normal(maps * image)).sum(0), right, 25)
+
+
+def _normalised(maps: Images) -> Images:
+    size = np.linalg.norm(maps, axis=0)
+    return maps / np.maximum(size, 1e-6 * size.max())
