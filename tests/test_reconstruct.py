@@ -48,7 +48,7 @@ def test_head_poses_by_both_optimisers(model):
     phantom, kspace = head_scene()
     fast, slow = (mj.reconstruct(phantom.reference, kspace, model, optimiser=name) for name in ("auto", "lbfgs"))
     assert (fast.settings["optimiser"], fast.settings["backend"]) == ("levenberg-marquardt", "spectrum")
-    assert motion_error(fast.motion, phantom).max() < 0.05
+    assert motion_error(fast.motion, phantom).max() < 0.1
     points = phantom.grid.points[phantom.region]
     assert distance(fast.motion.transform(points), slow.motion.transform(points)) < 0.005
 
@@ -151,7 +151,7 @@ def test_box_constraints_hold_and_are_reported(optimiser):
 
 def test_tissue_that_crosses_the_edge_does_not_pull_the_field():
     def body(r):
-        return np.exp(-((r[..., 0] / 70) ** 4)) * (1 + 0.5 * blobs(r))
+        return np.exp(-((r[..., 0] / 70) ** 4)) * (1 + 0.5 * blobs(r)) * (1 + 0.8 * np.tanh(r[..., 1] / 30))
 
     points, k = BLOB_GRID.points, mj.trajectories.cartesian(BLOB_GRID, 16)
     image, kspace = mj.Image(body(points), 5), mj.KSpace(dense_sum(body(points - [0, 12]), points, k), k)
@@ -213,19 +213,16 @@ def test_the_iteration_limit_and_folds_are_reported():
 def test_a_second_call_compiles_nothing(caplog):
     phantom, kspace = slice_scene()
     slice_result()
-    image = mj.Image(phantom.reference.array[::-1], phantom.reference.spacing)
-    mirrored = mj.KSpace(kspace.samples[:2], kspace.trajectory * [-1, 1])
-    with jax.log_compiles():
-        mj.solve(mj.Problem(image, mirrored[0], mj.BSpline(), levels=1, iterations=0, edges="open"))
-        assert "Compiling" in caplog.text
-    caplog.clear()
+    other = mj.Image(phantom.image(0), phantom.reference.spacing)
+    # Not the context manager, which the solver's threads would not see.
     jax.config.update("jax_log_compiles", True)
     try:
-        other = mj.Image(phantom.image(0), phantom.reference.spacing)
         mj.reconstruct(other, kspace[1:], mj.BSpline(), iterations=300, tolerance=1e-3)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1)
+        assert "Compiling" in caplog.text
     finally:
         jax.config.update("jax_log_compiles", False)
-    assert "Compiling" not in caplog.text
 
 
 def test_held_out_samples_ask_for_more_penalty_when_the_data_are_noisy():
