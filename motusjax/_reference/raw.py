@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._arrays import numeric, whole_number
+from .._coil_mixing import Coils
 from .._grid import anatomical_length
 from .._image import Image
 from .._kspace import KSpace, require_kspace
@@ -20,7 +21,7 @@ from .._reconstruct import reconstruct
 from .._result import Result
 from .._solve import Problem
 from .._status import Status
-from ..coils._calibrate import VirtualCoils, as_uniform, calibrate, check_virtual_coils
+from ..coils._calibrate import VirtualCoils, calibrate, check_virtual_coils, even_coil
 from .breathing import FEWEST_FRAMES, breathing_signal, check_frames, checked_skip, unsteady_frames
 from .image import blank_like, reconstruct_image
 
@@ -55,7 +56,7 @@ def reconstruct_raw(
         kspace: The scan, in short frames that together cover k-space.
         model: The family of motions, such as `LowRank(rank=2)` for breathing or `Rigid()` for a head.
         sensitivities: The coils' maps, as in `coils.calibrate`. By default they are estimated.
-        virtual_coils: As in `coils.calibrate`. `"uniform"` applies to the motion, and images still use all coils.
+        virtual_coils: As in `coils.calibrate`. With 1 or `"uniform"`, images still use the default number.
         breathing: A number for each frame that is lowest at exhale, in place of `breathing_signal`.
         skip: The frames at the start that are left out of maps and images; their motion is still fitted. By default,
             the approach to steady state.
@@ -79,7 +80,7 @@ def reconstruct_raw(
 
     coils = None
     if kspace.coils > 1 or sensitivities is not None:
-        count = None if virtual_coils == "uniform" else virtual_coils
+        count = None if virtual_coils in (1, "uniform") else virtual_coils
         coils = calibrate(blank, kspace[steady], sensitivities=sensitivities, virtual_coils=count)
     physics = {name: options[name] for name in _PHYSICS if name in options}
     imaging = {"coils": coils, "progress": progress, **physics}
@@ -90,9 +91,9 @@ def reconstruct_raw(
     for index in range(rounds):
         _log.info("Round %d of %d: fitting the motion, then the image.", index + 1, rounds)
         last = index == rounds - 1
-        fitted = coils
-        if coils is not None and (virtual_coils == "uniform" or not last):
-            fitted = as_uniform(coils, np.asarray(image.array), warn=last)
+        # The spectrum of one image gives affine motion far faster than a model with maps does.
+        choice = virtual_coils if last else "uniform" if whole else 1
+        fitted, shading = _fitted_coils(coils, image, choice)
         settings = {name: options[name] for name in _PHYSICS + _COMPUTING if name in options}
         settings = {**settings, **(options if last else {}), "coils": fitted, "start": motion, "progress": progress}
         if settings.get("resolution") is None:
@@ -102,13 +103,13 @@ def reconstruct_raw(
         with warnings.catch_warnings():
             if not last:
                 warnings.simplefilter("ignore", UserWarning)
-            result = reconstruct(image, kspace, own, **settings)
+            result = reconstruct(_shaded(image, shading), kspace, own, **settings)
         motion, used = result.motion, _usable(result, steady, last)
         image = reconstruct_image(
             blank, kspace[used], motion=motion[used], start=image, iterations=8 if last else 4, **imaging
         )
     record = {"skip": skip, "rounds": rounds, "first_frames": first.tolist(), "image_frames": len(used)}
-    return dataclasses.replace(result, reference=image, _settings=result.settings | {"raw": record})  # type: ignore[arg-type]
+    return dataclasses.replace(result, reference=_shaded(image, shading), _settings=result.settings | {"raw": record})  # type: ignore[arg-type]
 
 
 def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> None:
@@ -135,6 +136,18 @@ def _exhale(kspace: KSpace, breathing: ArrayLike | None, skip: int) -> Frames:
     if not len(frames):
         raise ValueError("breathing has no finite value after the skipped frames: check how it was read.")
     return np.sort(frames[np.argsort(course[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
+
+
+def _fitted_coils(coils: Coils | None, image: Image, choice: VirtualCoils) -> tuple[Coils | None, Any]:
+    """The coils for a fit, and the sensitivity that they leave for the reference to carry."""
+    if coils is None or choice not in (1, "uniform"):
+        return coils, 1
+    even = even_coil(coils, np.asarray(image.array))
+    return (even, 1) if choice == 1 else (Coils(even.mixing), np.asarray(even.sensitivities)[0])
+
+
+def _shaded(image: Image, shading: Any) -> Image:
+    return Image(image.array * shading, image.spacing, image.geometry)
 
 
 def _resolution(blank: Image, model: Model, last: bool) -> float:

@@ -1,10 +1,12 @@
 """The centre of the time-averaged k-space, as a least-squares problem for small coil images."""
 
 import copy
+import functools
 
 import numpy as np
 from jaxtyping import Complex, Float
 
+from .._conjugate_gradients import conjugate_gradients
 from .._grid import Grid, tiling_grid
 from .._pooling import Pool, density_weights
 
@@ -61,6 +63,15 @@ class Average:
         middle = [axis[len(axis) // 2] for axis in self.grid.axes]
         self.adjoint: Images = gridded(samples * weights * np.exp(2j * np.pi * k @ middle), 1)
         self._kernel = fft.fftn(fft.ifftshift(gridded(weights[None], 2)[0])).real
+        if len(weights) > 1.5 * cells:
+            # Samples of one cell disagree by noise and motion, which no image explains and which average out.
+            explained = (self.images.conj() * self.adjoint).real.sum(self._axes)
+            self.power = explained + (self.power - explained) * cells / len(weights)
+
+    @functools.cached_property
+    def images(self) -> Images:
+        """Each coil's own image."""
+        return conjugate_gradients(self.normal, self.adjoint, 50)
 
     def normal(self, images: Images) -> Images:
         """A convolution with the point spread function, one axis at a time so that no padding is transformed."""
@@ -78,4 +89,5 @@ class Average:
         """The same for the first `count` coils."""
         part = copy.copy(self)
         part.adjoint, part.power = self.adjoint[:count], self.power[:count]
+        vars(part).pop("images", None)
         return part

@@ -40,8 +40,8 @@ def calibrate(
         kspace: The scan. Its `noise`, if it has any, whitens the channels.
         sensitivities: The measured coils' `(coils, *shape)` maps, if they are known. They are continued where they
             are zero, and multiplied by one smooth factor if the reference's phase or shading needs it.
-        virtual_coils: How many coils to keep: by default, those with 99% of the signal. `"uniform"` makes one coil
-            of nearly uniform sensitivity that needs no map, which is the fastest to fit.
+        virtual_coils: How many coils to keep: by default, those with 99% of the signal. 1 gives the combination
+            that sees the tissue most evenly. `"uniform"` is that coil without its map, which is the fastest to fit.
     """
     grid, pool = require_image(reference).grid, _checked_pool(reference, require_kspace(kspace))
     check_virtual_coils(virtual_coils, kspace.coils)
@@ -52,14 +52,15 @@ def calibrate(
     mixing = _whitening(kspace)
     basis = central if central.samples.any() else pool
     rotation, worthwhile = principal_coils(mixing @ (basis.samples / np.abs(basis.samples).max()), basis.weights)
-    count = len(rotation) if virtual_coils == "uniform" else virtual_coils or worthwhile
+    single = virtual_coils in (1, "uniform")
+    count = len(rotation) if single else int(virtual_coils or worthwhile)
     # Coils that are dropped still belong in the root sum of squares.
     mixing = rotation[: max(count, worthwhile)] @ mixing
 
     def average() -> Average:
         return Average(central._replace(samples=mixing @ central.samples), cells, grid)
 
-    image = np.asarray(reference.array) if has_image else None
+    image = np.asarray(reference.array)
     if given is not None:
         maps = np.tensordot(mixing.astype(np.result_type(given, np.complex64)), extended(given, grid), 1)
         if has_image and cells >= _TELLING_CELLS and central.samples.any():
@@ -71,29 +72,32 @@ def calibrate(
     else:
         small = average()
         maps, blurred = maps_from_data(grid, small)
-        image = on_grid(blurred[None], small.grid, grid)[0] if virtual_coils == "uniform" else None
+        image = on_grid(blurred[None], small.grid, grid)[0]
     if given is None:
         maps /= np.linalg.norm(maps, axis=0).max()
     coils = Coils(mixing[:count], maps[:count])
+    if single:
+        coils = even_coil(coils, image, keep_map=virtual_coils == 1)
     _log.info(
-        "%d channels, %s, with %s sensitivities, are fitted as %s.",
+        "%d channels become %d, %s, with %s sensitivities.",
         kspace.coils,
+        len(coils.mixing),
         "whitened" if _has_noise(kspace) else "not whitened for want of noise samples",
         "estimated" if given is None else "the given",
-        "one uniform coil" if virtual_coils == "uniform" else f"{count} virtual coil{'s' * (count > 1)}",
     )
-    return as_uniform(coils, image) if virtual_coils == "uniform" and image is not None else coils
+    return coils
 
 
-def as_uniform(coils: Coils, image: Inexact[np.ndarray, "*shape"], *, warn: bool = True) -> Coils:
+def even_coil(coils: Coils, image: Inexact[np.ndarray, "*shape"], *, keep_map: bool = True) -> Coils:
     """The one combination of `coils` that sees the tissue of `image` most evenly."""
-    if coils.sensitivities is None:
-        return coils
-    combination, unevenness = uniform_coil(np.asarray(coils.sensitivities), np.abs(image / np.abs(image).max()))
-    if warn and unevenness > _UNEVEN:
+    maps = np.asarray(coils.sensitivities)
+    combination, unevenness = uniform_coil(maps, np.abs(image / np.abs(image).max()))
+    if keep_map:
+        return Coils(combination[None] @ coils.mixing, np.tensordot(combination[None].astype(maps.dtype), maps, 1))
+    if unevenness > _UNEVEN:
         warnings.warn(
             f"The most uniform combination of the coils still varies by {unevenness:.0%} over the tissue, which "
-            "biases the motion: give virtual_coils (--virtual-coils) a number, or leave it out.",
+            "biases the motion: set virtual_coils (--virtual-coils) to 1, which keeps its map.",
             stacklevel=3,
         )
     return Coils(combination[None] @ coils.mixing)

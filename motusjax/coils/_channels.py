@@ -41,19 +41,3 @@ def uniform_coil(
     ridge = _UNIFORM_RIDGE * np.trace(gram).real / len(gram)
     combination = np.linalg.solve(gram + ridge * np.eye(len(gram)), flat.conj() @ shares)
     return combination, float(np.sqrt(np.abs(combination @ flat - 1) ** 2 @ shares))
-
-
-def combined_image(images: Complex[np.ndarray, "coils *shape"]) -> Complex[np.ndarray, "*shape"]:
-    """The root sum of squares, with the phase of a virtual coil that has no null in the body.
-
-    The phase of a single or principal coil winds around its nulls, and maps relative to it would not be smooth.
-    """
-    flat = images.reshape(len(images), -1)
-    magnitude = np.linalg.norm(flat, axis=0)
-    gram = flat @ flat.conj().T
-    projection = np.linalg.solve(gram + _UNIFORM_RIDGE * np.trace(gram).real / len(gram) * np.eye(len(gram)), flat)
-    candidates = flat[:8]
-    for _ in range(30):
-        candidates = (magnitude * np.exp(1j * np.angle(candidates))) @ projection.conj().T @ flat
-    best = candidates[np.linalg.norm(np.abs(candidates) - magnitude, axis=1).argmin()]
-    return (magnitude * np.exp(1j * np.angle(best))).reshape(images.shape[1:])

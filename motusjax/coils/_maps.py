@@ -11,7 +11,7 @@ from .._grid import Grid
 from .._image import Image
 from ._alignment import aligned
 from ._average import Average, Images
-from ._channels import combined_image
+from ._combination import combined_image
 from ._smooth import Basis, fit_smooth
 
 # The strongest few virtual coils are enough to place the reference.
@@ -30,7 +30,7 @@ def maps_for_reference(reference: Image, average: Average) -> Images:
 def maps_from_data(grid: Grid, average: Average) -> tuple[Images, Complex[np.ndarray, "*small"]]:
     """Maps with a root sum of squares of 1, and the small image that goes with them."""
     basis = Basis(grid)
-    image = combined_image(conjugate_gradients(average.normal, average.adjoint, 25))
+    image = combined_image(average.images)
     for _ in range(2):
         maps = _normalised(basis.maps(fit_smooth(average, basis, image[None]).coefficients, average.grid))
         image = _image_given(maps, average)
