@@ -6,15 +6,16 @@ from collections.abc import Callable
 
 import motusjax
 
-from .._models import Affine, BSpline, Model, Rigid
+from .._models import Affine, BSpline, LowRank, Model, Rigid
 from .._penalties import Penalty
-from .arguments import flag, given, unique
+from .arguments import count, flag, given, unique
 
 # Each model, and which option gives which of its arguments.
 MODELS: dict[str, tuple[Callable[..., Model], dict[str, str]]] = {
     "rigid": (Rigid, {}),
     "affine": (Affine, {"max_entry": "max_entry", "max_translation": "max_translation"}),
     "bspline": (BSpline, {"knot_spacing": "spacing"}),
+    "lowrank": (LowRank, {"rank": "rank", "knot_spacing": "spacing", "smoothness": "smoothness"}),
 }
 # Every public penalty, by its name in lower case with hyphens.
 PENALTIES: dict[str, Callable[..., Penalty]] = {
@@ -26,8 +27,10 @@ PENALTIES: dict[str, Callable[..., Penalty]] = {
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the motion").add_argument
-    add("--model", choices=MODELS, default="bspline", help="the family of motions (default: %(default)s)")
-    add("--knot-spacing", type=float, nargs="+", metavar="MM", help="of bspline: one number, or one for each axis")
+    add("--model", choices=MODELS, help="the family of motions (default: bspline, or lowrank with no REFERENCE)")
+    add("--knot-spacing", type=float, nargs="+", metavar="MM", help="of bspline and lowrank: one, or one for each axis")
+    add("--rank", type=count, metavar="N", help="of lowrank: the number of components (default: 2)")
+    add("--smoothness", type=float, metavar="FRAMES", help="of lowrank: smooth the weights over about this many frames")
     add("--max-entry", type=float, metavar="X", help="of affine: the limit on each entry of the matrix")
     add("--max-translation", type=float, metavar="MM", help="of affine: the limit on each component")
     add(
@@ -41,10 +44,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 
 
 def model_from(arguments: argparse.Namespace) -> Model:
-    kind, own = MODELS[arguments.model]
+    chosen = arguments.model or ("bspline" if arguments.reference else "lowrank")
+    kind, own = MODELS[chosen]
     values = given(arguments, *(name for _, names in MODELS.values() for name in names))
     if foreign := [name for name in values if name not in own]:
-        raise ValueError(f"{flag(foreign[0])} does not apply to --model {arguments.model}: leave it out.")
+        raise ValueError(f"{flag(foreign[0])} does not apply to --model {chosen}: leave it out.")
     return kind(**{own[name]: value for name, value in values.items()})
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,10 @@ from .arguments import add_kspace_options, add_output, add_spacing, count, given
 from .console import is_first_process, say
 from .models import add_model_options, model_from, penalties_from
 from .outputs import output_file
+from .raw import add_raw_options, check_raw_options, raw_options, read_grid
 from .resume import checkpoint_beside, fit_resumably, remove_checkpoint
 
-_INPUTS = ("reference", "kspace", "trajectory", "mask", "sensitivities", "start")
+_INPUTS = ("reference", "kspace", "trajectory", "mask", "sensitivities", "start", "field_of_view")
 _PROBLEM_OPTIONS = ("conserve", "edges", "resolution", "iterations", "backend")
 
 
@@ -30,11 +32,12 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         "reconstruct",
         help="recover the motion of each frame from its k-space",
-        usage="%(prog)s REFERENCE KSPACE -o RESULT.h5 [options]",
-        description="Recover the motion of each frame. After an interruption, the same command resumes.",
+        usage="%(prog)s [REFERENCE] KSPACE -o RESULT.h5 [options]",
+        description="Recover the motion of each frame. With no REFERENCE, one is made from the scan and saved in the "
+        "result. After an interruption, the same command resumes.",
     )
     add = parser.add_argument
-    add("reference", type=path, metavar="REFERENCE", help="NIfTI, MetaImage, NRRD, DICOM, BART, NumPy or MATLAB")
+    add("reference", type=path, nargs="?", metavar="REFERENCE", help="NIfTI, MHA, NRRD, DICOM, BART, NumPy or MATLAB")
     add("kspace", type=path, metavar="KSPACE", help="ISMRMRD, BART, NumPy or MATLAB")
     add_output(parser, "RESULT.h5", "the result file")
 
@@ -44,12 +47,11 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     group.add_argument("--reference-variable", metavar="NAME", help="the image in a .npz or .mat file")
     add_kspace_options(parser)
     add_model_options(parser)
+    add_raw_options(parser)
 
     add = parser.add_argument_group("the fit").add_argument
     add("--mask", type=path, metavar="FILE", help="not zero where tissue moves; the rest is held still")
     add("--mask-variable", metavar="NAME", help="the mask in a .npz or .mat file")
-    add("--sensitivities", type=path, metavar="FILE", help="the coils' sensitivity maps")
-    add("--sensitivities-variable", metavar="NAME", help="the maps in a .npz or .mat file")
     add("--start", type=path, metavar="RESULT.h5", help="begin from this result's motion, of any model")
     add("--conserve", choices=CONSERVED, help="what moving tissue keeps (default: brightness; the paper has mass)")
     add("--edges", choices=EDGES, help="whether tissue crosses the edges of the field of view (default: auto)")
@@ -67,33 +69,31 @@ def run(arguments: argparse.Namespace) -> None:
     began = time.monotonic()
     if arguments.distributed:
         hosts.join()
+    check_raw_options(arguments)
     model, penalties = model_from(arguments), penalties_from(arguments)
     inputs = list(given(arguments, *_INPUTS).values())
     output = hosts.on_first_process(lambda: output_file(arguments.output, inputs, arguments.force), arguments.output)
     checkpoint = checkpoint_beside(output, inputs)
 
-    reference = _read_reference(arguments)
+    reference = read_grid(arguments)
     options = given(arguments, *_PROBLEM_OPTIONS) | _read_maps(arguments, reference)
     start = None if arguments.start is None else motusjax.load(arguments.start).motion
     kspace = io.read_kspace(arguments.kspace, reference, **kspace_options(arguments))
+    fit: Callable[..., Result] = motusjax.reconstruct
+    if arguments.reference is None:
+        fit, options = motusjax.reconstruct_raw, options | raw_options(arguments)
+    elif kspace.coils > 1 or arguments.virtual_coils is not None:
+        maps, virtual = options.pop("sensitivities", None), arguments.virtual_coils
+        options["coils"] = motusjax.coils.calibrate(reference, kspace, sensitivities=maps, virtual_coils=virtual)
     if arguments.choose_penalties:
         penalties = motusjax.choose_penalties(reference, kspace, model, **options)
     options |= {"penalties": penalties, "start": start, "batch_size": arguments.batch_size, "checkpoint": checkpoint}
 
-    result = fit_resumably(
-        lambda: motusjax.reconstruct(reference, kspace, model, **options), checkpoint, arguments.force
-    )
+    result = fit_resumably(lambda: fit(reference, kspace, model, **options), checkpoint, arguments.force)
     if is_first_process():
         result.save(output)
         remove_checkpoint(checkpoint)
         _summarise(result, arguments.output, time.monotonic() - began)
-
-
-def _read_reference(arguments: argparse.Namespace) -> Image:
-    with variable_flag("--reference-variable"):
-        return io.read_image(
-            arguments.reference, spacing=arguments.spacing, variable=arguments.reference_variable, frame=arguments.frame
-        )
 
 
 def _read_maps(arguments: argparse.Namespace, reference: Image) -> dict[str, Any]:
