@@ -59,6 +59,8 @@ def draw_comparison(phantom: Phantom, motion: Motion, frame: int, title: str, pa
             arrows = (*points[:, [across, 2]].T, *(moved - points)[:, [across, 2]].T)
             panels[-1].quiver(*arrows, color=colour, width=width, angles="xy", scale_units="xy", scale=1, label=label)
     rows[-1, -1].legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, borderaxespad=0.1)
-    figure.colorbar(rows[-1, 3].images[0], ax=rows[-1, 3:5], location="bottom", aspect=45, shrink=0.8, pad=0.02)
+    figure.colorbar(
+        rows[-1, 3].images[0], ax=rows[-1, 3:5], location="bottom", aspect=45, shrink=0.8, pad=0.02, panchor=False
+    )
     with atomic_write(path) as draft:
         figure.savefig(draft, format="png", dpi=100, metadata={"Software": _SIGNATURE})

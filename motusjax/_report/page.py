@@ -8,6 +8,7 @@ from .._atomic import PathLike, atomic_write
 from .._result import Result
 from ..io._verdicts import require_result
 from . import sections
+from .components import components
 from .markup import Markup, tag
 from .subject import Subject
 from .viewer import viewer
@@ -18,6 +19,7 @@ SECTIONS: tuple[Callable[[Subject], Markup | None], ...] = (
     sections.summary,
     viewer,
     sections.motion_over_time,
+    components,
     sections.fit,
     sections.settings,
 )

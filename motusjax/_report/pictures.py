@@ -32,13 +32,13 @@ class Painter:
     def __init__(self, subject: Subject, planes: list[Plane]) -> None:
         self.subject, self.planes = subject, planes
         self.points = np.concatenate([plane.points.reshape(-1, subject.grid.ndim) for plane in planes])
-        self.tissue = self._brightness(self.points) > subject.tissue_level
+        self.tissue = subject.brightness(self.points) > subject.tissue_level
 
     def frame(self, frame: int) -> list[dict[str, Any]]:
         """For each plane: the warped reference, its arrows and the Jacobian map."""
         motion, subject = self.subject.result.motion[frame], self.subject
         sources = np.asarray(motion.invert(self.points).points)[0]
-        brightness = self._brightness(sources)
+        brightness = subject.brightness(sources)
         tissue = brightness > subject.tissue_level
         if subject.result.settings.get("conserve") == "mass":
             brightness = brightness / np.maximum(np.abs(self._jacobian(frame, sources)), 1e-3)
@@ -47,8 +47,8 @@ class Painter:
         for plane, *own in zip(self.planes, *map(self._by_plane, layers), strict=True):
             pictures.append(
                 {
-                    "warped": _grey(own[0] / subject.white),
-                    "arrows": _arrows(plane, own[1], own[2], arrow_pitch(subject)),
+                    "warped": grey_png(own[0] / subject.white),
+                    "arrows": arrows_on(plane, own[1], own[2], arrow_pitch(subject)),
                     "jacobian": _coloured(own[3], own[4]),
                 }
             )
@@ -58,13 +58,6 @@ class Painter:
         shapes = [plane.points.shape[:2] for plane in self.planes]
         parts = np.split(values, np.cumsum(np.prod(shapes, axis=1))[:-1])
         return [part.reshape(*shape, *values.shape[1:]) for part, shape in zip(parts, shapes, strict=True)]
-
-    def _brightness(self, points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " P"]:
-        from scipy.ndimage import map_coordinates
-
-        grid = self.subject.grid
-        indices = (np.nan_to_num(points) - grid.origin) / grid.spacing
-        return map_coordinates(self.subject.magnitude, indices.T, order=1, mode="nearest")
 
     def _jacobian(self, frame: int, points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " P"]:
         """By differences over a fraction of a voxel, which serves any model at any points."""
@@ -76,7 +69,7 @@ class Painter:
         return np.linalg.det(np.stack([(there - here) / step for there in nearby], -1))
 
 
-def _arrows(plane: Plane, tissue: np.ndarray, shift: np.ndarray, pitch: float) -> list[float]:
+def arrows_on(plane: Plane, tissue: np.ndarray, shift: np.ndarray, pitch: float) -> list[float]:
     """For each arrow, its tip and its run within the picture, in mm from the top left corner."""
     pixel = plane.size / tissue.shape[::-1]
     stride = np.maximum(np.round(pitch / pixel), 1).astype(int)
@@ -87,7 +80,7 @@ def _arrows(plane: Plane, tissue: np.ndarray, shift: np.ndarray, pitch: float) -
     return [float(f"{value:.3g}") for value in np.hstack([tips, runs.round(4)]).ravel()]
 
 
-def _grey(values: Float[np.ndarray, "rows columns"]) -> str:
+def grey_png(values: Float[np.ndarray, "rows columns"]) -> str:
     return _png(np.round(255 * np.clip(values, 0, 1)))
 
 

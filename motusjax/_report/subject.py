@@ -34,6 +34,12 @@ class Subject:
         self.white = float(np.percentile(lit[:: len(lit) // 1_000_000 + 1], 99.5)) if len(lit) else 1.0
         self.tissue_level = _TISSUE * self.white if len(lit) else -1.0
 
+    def brightness(self, points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " P"]:
+        from scipy.ndimage import map_coordinates
+
+        indices = (np.nan_to_num(points) - self.grid.origin) / self.grid.spacing
+        return map_coordinates(self.magnitude, indices.T, order=1, mode="nearest")
+
     @property
     def directions(self) -> list[str]:
         """The names of the components of `Course.mean_vector`."""

@@ -74,14 +74,23 @@ def _arrow_scale(subject: Subject) -> float:
 
 
 def _row(planes: list[Plane], pictures: list[dict[str, Any]], kind: str) -> Markup:
-    figures = []
+    stacks = []
     for index, (plane, picture) in enumerate(zip(planes, pictures, strict=True)):
         width, height = plane.size.tolist()
         layers = [tag("img", src=picture[kind], alt=f"{plane.name}: {kind}", data_kind=kind, data_plane=index)]
         if kind == "warped":
             layers.append(tag("svg", tag("path", class_="arrows", data_plane=index), viewBox=f"0 0 {width} {height}"))
-        layers += [tag("span", label, class_=side) for side, label in zip(("right", "top"), plane.labels, strict=True)]
-        view = tag("div", *layers, class_="view", style=f"aspect-ratio:{width / height:.4f}")
+        stacks.append(layers)
+    return plane_row(planes, stacks)
+
+
+def plane_row(planes: list[Plane], stacks: list[list[Markup]]) -> Markup:
+    """The planes side by side, each with its own stack of layers."""
+    figures = []
+    for plane, layers in zip(planes, stacks, strict=True):
+        width, height = plane.size.tolist()
+        labels = [tag("span", label, class_=side) for side, label in zip(("right", "top"), plane.labels, strict=True)]
+        view = tag("div", *layers, *labels, class_="view", style=f"aspect-ratio:{width / height:.4f}")
         # One scale for all planes, so that a millimetre is as long in each.
         style = f"flex:{width:.4g} 1 0;max-width:{_TALLEST * width / max(p.size[1] for p in planes):.0f}px"
         figures.append(tag("figure", tag("figcaption", plane.name), view, style=style))
