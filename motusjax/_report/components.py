@@ -1,0 +1,52 @@
+"""The section on low-rank motion: each component's picture, and the weights over time."""
+
+import numpy as np
+
+from .._models import LowRank
+from .._motion import Motion
+from .chart import chart
+from .markup import Markup, note, section, tag
+from .pictures import arrow_pitch, arrows_on, grey_png
+from .planes import Plane, planes_of
+from .subject import Subject
+from .viewer import plane_row
+
+_MOST_PICTURED = 6
+
+
+def components(subject: Subject) -> Markup | None:
+    motion = subject.result.motion
+    if not isinstance(motion.model, LowRank):
+        return None
+    weights, planes = np.asarray(motion.parameters, float), planes_of(subject)
+    powers = (weights**2).mean(0)
+    curves = {f"component {n}": course for n, course in enumerate(weights.T)}
+    parts = [tag("div", chart("Weights, mm", curves), class_="charts")]
+    for n, unit in enumerate(np.eye(len(powers))[:_MOST_PICTURED]):
+        share = powers[n] / max(powers.sum(), 1e-30)
+        parts.append(tag("h3", f"Component {n}: {np.sqrt(powers[n]):.2f} mm, {share:.1%} of the squared motion"))
+        alone = Motion(motion.model, unit[None], motion.grid)
+        parts.append(plane_row(planes, [_layers(subject, alone, plane) for plane in planes]))
+    about = (
+        "A frame's displacement is the sum of the components times their weights. Sizes are root mean squares over "
+        "the tissue and the frames. Arrows begin in the reference and show the direction of a positive weight; all "
+        "components are drawn equally strong."
+    )
+    more = f" The first {_MOST_PICTURED} are drawn." * (len(powers) > _MOST_PICTURED)
+    return section("Components and their time courses", *parts, note(about + more), id="components")
+
+
+def _layers(subject: Subject, alone: Motion, plane: Plane) -> list[Markup]:
+    points = plane.points.reshape(-1, subject.grid.ndim)
+    brightness, pitch = subject.brightness(points).reshape(plane.points.shape[:2]), arrow_pitch(subject)
+    shift = (np.asarray(alone.transform(points))[0] - points).reshape(plane.points.shape)
+    path = ""
+    for x, y, u, v in np.reshape(
+        arrows_on(plane, brightness > subject.tissue_level, 0.45 * pitch * shift, pitch), (-1, 4)
+    ):
+        barbs = [f"{x + 0.7 * u + side * v:.4g} {y + 0.7 * v - side * u:.4g}" for side in (0.15, -0.15)]
+        path += f"M{x:.4g} {y:.4g}l{u:.3g} {v:.3g}M{barbs[0]}L{x + u:.4g} {y + v:.4g}L{barbs[1]}"
+    return [
+        tag("img", src=grey_png(brightness / subject.white), alt=f"{plane.name}: the reference"),
+        tag("svg", tag("path", d=path, class_="component"), viewBox="0 0 {} {}".format(*plane.size.tolist())),
+    ]
