@@ -15,12 +15,15 @@ _OVERSAMPLING = 1.5
 _LOBES = 6
 
 
-def source_grid(grid: Grid, band: Float[np.ndarray, " d"], faces: Faces, refine: bool = True) -> Grid:
+def source_grid(
+    grid: Grid, band: Float[np.ndarray, " d"], faces: Faces, refine: bool = True, spread: float = 0
+) -> Grid:
     """Voxels fine enough for samples out to `band` cycles/mm, continued beyond the open faces.
 
-    Without `refine`, they are never finer than those of `grid`.
+    Without `refine`, they are never finer than those of `grid`. Sensitivities move signal between frequencies too, by
+    `spread` cycles per field of view.
     """
-    shape = np.maximum(np.ceil(2 * _OVERSAMPLING * band * grid.fov - 1e-3), 4)
+    shape = np.maximum(np.ceil(2 * np.maximum(_OVERSAMPLING * band * grid.fov, band * grid.fov + spread) - 1e-3), 4)
     inner = tiling_grid(grid, shape if refine else np.minimum(shape, grid.shape))
     depth = np.maximum(np.ceil(anatomical_length(grid) / np.array(inner.spacing)), 2)
     margins = np.array(faces) * depth[:, None]

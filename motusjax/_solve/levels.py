@@ -19,6 +19,8 @@ from .._kspace import KSpace
 # A coarse level must be this much coarser than the finest to be worth its compilation.
 _LEAST_GAP = 1.4
 _FEWEST_SAMPLES = 16
+# The band of a surface coil's map, in cycles per field of view. Coarse levels only guide, and allow for half.
+_MAP_CYCLES = 6
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ def plan_levels(
     refine: bool,
     accuracy: float,
     backend: str,
+    has_sensitivities: bool = False,
 ) -> tuple[Level, ...]:
     """One level for each band that holds enough samples. `faces` is None for the spectrum path."""
     levels = []
@@ -108,7 +111,8 @@ def plan_levels(
         if faces is None:
             levels.append(Level(band, count, None, None))
             continue
-        voxels = source_grid(grid, limits, faces, refine)
+        spread = has_sensitivities * _MAP_CYCLES * (1 if limits is bands[-1] else 0.5)
+        voxels = source_grid(grid, limits, faces, refine, spread)
         extent = np.abs(voxels.low) + np.maximum(0.2 * grid.fov.max(), 2 * anatomical_length(grid))
         samples = trajectory[chosen]
         lattice = find_lattice(samples, voxels.size, lattice_slack(grid, accuracy)) if len(samples) else None

@@ -117,6 +117,7 @@ def make_plan(
         refine=refine,
         accuracy=accuracy,
         backend=backend,
+        has_sensitivities=has_sensitivities,
     )
     return Plan(
         stages,
