@@ -12,7 +12,7 @@ from ._arrays import numeric
 from ._grid import Grid
 from ._image import Image
 from ._kspace import KSpace
-from ._models import Model
+from ._models import LowRank, Model
 from ._penalties import Penalty
 from ._reconstruct import calibrated
 from ._solve import Problem, objective, solve
@@ -44,6 +44,8 @@ def choose_penalties(
     candidates = np.sort(numeric(factors, "factors", real=True).ravel())[::-1]
     if not len(candidates) or candidates[-1] <= 0:
         raise ValueError(f"factors must be one or more positive numbers, not {factors}.")
+    if isinstance(model, LowRank):
+        raise ValueError("The penalties of LowRank cannot be chosen on a few frames: keep its own or set them by hand.")
     kspace, _, options = calibrated(reference, kspace, options.pop("coils", None), options)
     kspace = kspace[np.unique(np.linspace(0, len(kspace) - 1, _MOST_FRAMES).round().astype(int))]
     whole = Problem(reference, kspace, model, **options)

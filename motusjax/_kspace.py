@@ -41,7 +41,7 @@ class KSpace(eqx.Module):
         frames, count = (1 if values.ndim == 1 else values.shape[0]), values.shape[-1]
         self.samples = values.reshape(frames, -1, count)
         self.trajectory = _checked_trajectory(trajectory, frames, count)
-        self.weights = None if weights is None else _checked_weights(weights, frames, count)
+        self.weights = None if weights is None else checked_weights(weights, frames, count)
         self.noise = None if noise is None else numeric(noise, "noise")
         if self.noise is not None and (self.noise.ndim != 2 or len(self.noise) != self.coils):
             raise ValueError(f"noise must have shape ({self.coils}, n), one row for each coil; got {self.noise.shape}.")
@@ -73,7 +73,7 @@ def _checked_trajectory(trajectory: ArrayLike, frames: int, count: int) -> AnyAr
     return points
 
 
-def _checked_weights(weights: ArrayLike, frames: int, count: int) -> AnyArray:
+def checked_weights(weights: ArrayLike, frames: int, count: int) -> AnyArray:
     values = numeric(weights, "weights", real=True)
     if values.shape not in ((count,), (frames, count)):
         raise ValueError(f"weights has shape {values.shape}; it must be ({count},) or ({frames}, {count}).")

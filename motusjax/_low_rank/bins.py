@@ -25,11 +25,20 @@ class Bins(NamedTuple):
     weights: Float[np.ndarray, "bins R"]
     shares: Float[np.ndarray, " bins"]
 
+    @classmethod
+    def blank(cls, count: int, rank: int, coils: int, cells: "Cells", ndim: int) -> "Bins":
+        """Zeros in the shapes and types that `pool` gives."""
+        values, k = (
+            np.zeros((count, coils, cells.room), complex_dtype()),
+            np.zeros((count, cells.room, ndim), real_dtype()),
+        )
+        return cls(Samples(values, k, k[..., 0]), np.zeros((count, rank)), np.zeros(count))
+
 
 class Cells(NamedTuple):
     """The cell of k-space, one cycle across the field of view wide, in which each sample lies."""
 
-    index: Int[np.ndarray, "frames M"]
+    labels: Int[np.ndarray, "frames M"]
     room: int
 
     @classmethod
@@ -61,7 +70,7 @@ def pool(
     """Bin the frames by `weights`, which may belong to other components than `found` and `response` do."""
     members = np.eye(count)[assign(weights, found.trust, count)] * found.trust[:, None] + 1e-30
     totals = members.sum(0)
-    slots = (members.argmax(1)[:, None] * cells.room + cells.index).ravel()
+    slots = (members.argmax(1)[:, None] * cells.room + cells.labels).ravel()
     evidence = (found.evidence * found.trust[:, None]).ravel()
     mass = np.bincount(slots, evidence, count * cells.room)
 

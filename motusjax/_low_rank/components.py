@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import real_dtype
+from .._arrays import AnyArray, real_dtype
 from .._forward import Source
 from .._models import BSpline
 from .._models.base import Parameters
@@ -31,18 +31,21 @@ def fit_components(
     # Steps are taken for weights of unit size that do not correlate, so weak components converge as fast as strong.
     powers, axes = np.linalg.eigh((bins.weights.T * bins.shares) @ bins.weights)
     whitening = axes / np.sqrt(powers + 1e-6 * powers.max() + 1e-12)
-    arrays = (array.astype(real_dtype()) for array in (bins.weights, bins.shares, whitening, start))
-    return jax.device_get(_minimise((spline, source, penalties), bins.samples, *arrays, budget, workers))
+    weights, shares, whitening, start = (
+        array.astype(real_dtype()) for array in (bins.weights, bins.shares, whitening, start)
+    )
+    terms = (spline, source, penalties)
+    return jax.device_get(_minimise(terms, bins.samples, weights, shares, whitening, start, budget, workers))
 
 
 @eqx.filter_jit
 def _minimise(
     terms: tuple[BSpline, Source, tuple[Penalty, ...]],
     samples: Samples,
-    weights: Float[Array, "bins R"],
-    shares: Float[Array, " bins"],
-    whitening: Float[Array, "R R"],
-    start: Float[Array, "R *coefficients"],
+    weights: Float[AnyArray, "bins R"],
+    shares: Float[AnyArray, " bins"],
+    whitening: Float[AnyArray, "R R"],
+    start: Float[AnyArray, "R *coefficients"],
     budget: Budget,
     workers: Workers,
 ) -> Outcome:
@@ -50,7 +53,7 @@ def _minimise(
 
     def components(step: Float[Array, " n"]) -> Array:
         changes = jax.vmap(precondition)(step.reshape(start.shape))
-        return start + jnp.tensordot(whitening, changes, 1, precision="highest")
+        return jnp.asarray(start) + jnp.tensordot(whitening, changes, 1, precision="highest")
 
     def one_bin(terms: tuple, item: tuple[Samples, Parameters]) -> tuple[Array, Parameters]:
         objective = Objective(*terms, item[0])  # type: ignore[call-arg]
@@ -62,7 +65,7 @@ def _minimise(
         # Each bin is differentiated as it is evaluated, so that no bin's dense field outlives its turn.
         values, slopes = workers.traced(one_bin, terms, (samples, held))
         changes = (slopes * (fields - held)).reshape(len(shares), -1).sum(1)
-        return (shares * (values + changes)).sum(), None
+        return jnp.sum(shares * (values + changes)), None
 
     outcome = lbfgs(function, jnp.zeros(start.size, start.dtype), budget)
     return outcome._replace(point=components(outcome.point))

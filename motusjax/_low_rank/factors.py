@@ -7,7 +7,10 @@ from jaxtyping import Float
 
 from .._arrays import along_axes
 from .._forward import VoxelSource
-from .._models import BSpline
+from .._grid import Grid
+from .._models import BSpline, LowRank
+from .._motion import Motion
+from .._solve.start import checked_start, start_parameters
 
 
 class Factors(NamedTuple):
@@ -38,3 +41,20 @@ class Tissue:
         spare = (0, rank - len(signs))
         mixing = np.pad(signs[:, None] * mixing, (spare, (0, 0)))
         return Factors(np.tensordot(mixing, components, 1), np.pad(courses * signs, ((0, 0), spare)))
+
+
+def first_factors(start: Motion | None, model: LowRank, grid: Grid, frames: int, tissue: Tissue) -> Factors:
+    """The part of `start` that `model` can hold."""
+    spline = model._spline
+    if start is None:
+        return Factors(np.zeros((model.rank, *spline.initial(grid).shape)), np.zeros((frames, model.rank)))
+    checked_start(start, grid, frames)
+    if isinstance(start.model, LowRank) and start.model.components is not None:
+        weights, start = start.parameters, Motion(start.model._spline, start.model.components, start.grid)
+        components = np.asarray(start_parameters(start, spline, grid, len(start)))
+    else:
+        fields = np.asarray(start_parameters(start, spline, grid, len(start)))
+        courses, sizes, components = np.linalg.svd(fields.reshape(len(fields), -1), full_matrices=False)
+        kept = 3 * model.rank
+        weights, components = (courses * sizes)[:, :kept], components[:kept].reshape(-1, *fields.shape[1:])
+    return tissue.principal(Factors(components, np.broadcast_to(weights, (frames, len(components)))), model.rank)

@@ -16,7 +16,7 @@ from .workers import Workers
 
 # The size of the largest term left out, relative to the signal of the fastest tissue at the edge of the band.
 _TOLERANCE = 0.03
-_MOST_TERMS, _MOST_BYTES = 400, 1.5e9
+_MOST_TERMS, _MOST_BYTES = 1000, 1e9
 
 
 class Exact:
@@ -80,5 +80,5 @@ def _reach(source: VoxelSource, model: LowRank) -> Float[np.ndarray, " R"]:
     bases = model._spline._bases(source.grid, source.voxels)
     power = np.abs(source.moving).ravel() ** 2
     speeds = [np.linalg.norm(along_axes(c, bases), axis=0).ravel() for c in np.asarray(model.components)]
-    fast = [np.quantile(speed, 0.99, weights=power, method="inverted_cdf") for speed in speeds]
+    fast = [np.quantile(speed, 0.98, weights=power, method="inverted_cdf") for speed in speeds]
     return 2 * np.pi * max(source.transform.band) * np.array(fast)

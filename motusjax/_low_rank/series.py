@@ -59,8 +59,8 @@ def sweep(
         if prior is None:
             found, local = weights[rows], linearise(expansion, part, weights[rows])
         else:
-            found, local, _ = fit_weights(expansion, part, weights[rows], prior, (response.low, response.high), _STEPS)
-        return found, local.predicted, local.gain, local.cost, local.curvature
+            found, local = fit_weights(expansion, part, weights[rows], prior, (response.low, response.high), _STEPS)
+        return found, local.expanded[..., 0].copy(), local.gain, local.cost, local.curvature
 
     weights, predicted, gain, cost, curvature = in_chunks(response, k, workers, task)
     power = (np.abs(frames.values * frames.roots) ** 2).sum(1, dtype=float)

@@ -7,46 +7,41 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import real_dtype
-from .._grid import Grid
 from .._models import LowRank
+from .._motion import Motion
 from .._small_matrices import determinant
 from .._solve import Problem
 from .._solve.objective import Samples, sample_scales
 from .._solve.solve import POOR_FIT, FrameFits
 from .._status import Status
 from .series import Pass, has_signal
-from .weights import Weights
 
 
 def summarise(
     problem: Problem,
-    model: LowRank,
-    weights: Weights,
+    motion: Motion,
     samples: Samples,
     passes: tuple[Pass, Pass],
-    organ_residual: Float[np.ndarray, " frames"],
-    ending: tuple[int, int],
     scale: float,
+    organ_residual: Float[np.ndarray, " frames"],
+    iterations: int,
+    ending: Status,
 ) -> FrameFits:
-    """`passes` are without and with the motion. `ending` is the iterations, and 1 if they converged or -1 for NaN."""
-    empty, everywhere = ~has_signal(samples), np.ones(len(weights), bool)
-    endings = {
-        Status.NO_SIGNAL: empty,
-        Status.NOT_FINITE: everywhere & (ending[1] < 0),
-        Status.POOR_FIT: organ_residual > POOR_FIT,
-        Status.ITERATION_LIMIT: everywhere & (ending[1] == 0),
-    }
-    status = np.select(list(endings.values()), [int(name) for name in endings], 0).astype(np.int32)
+    """`passes` are without and with the motion. `iterations` and `ending` are those of the shared components."""
+    empty = ~has_signal(samples)
+    poor = (organ_residual > POOR_FIT) & (ending != Status.NOT_FINITE)
+    status = np.select([empty, poor], [int(Status.NO_SIGNAL), int(Status.POOR_FIT)], int(ending)).astype(np.int32)
     before, after = (np.where(empty, 1, found.relative_residual).astype(real_dtype()) for found in passes)
     gain = np.where(empty, 0, passes[1].gain) * (sample_scales(problem.kspace) / scale)
-    weights = weights.astype(real_dtype())
-    least = np.asarray(_min_jacobian(model, weights, problem.reference.grid))
-    return FrameFits(weights, status, np.full(len(weights), ending[0], np.int32), before, after, gain, least)
+    counts, least = np.full(len(motion), iterations, np.int32), np.asarray(_min_jacobian(motion))
+    return FrameFits(motion.parameters, status, counts, before, after, gain, least)
 
 
 @eqx.filter_jit
-def _min_jacobian(model: LowRank, weights: Float[Array, "frames R"], grid: Grid) -> Float[Array, " frames"]:
+def _min_jacobian(motion: Motion) -> Float[Array, " frames"]:
     """The components are differentiated once, and not again for each frame."""
+    model, grid = motion.model, motion.grid
+    assert isinstance(model, LowRank)
     at, axes = model._probe_grid(grid, 4), range(grid.ndim)
     slopes = jax.vmap(lambda c: jnp.stack([model._spline._field(c, grid, at)._sample((j,)) for j in axes], 1))(
         jnp.asarray(model.components)
@@ -57,4 +52,4 @@ def _min_jacobian(model: LowRank, weights: Float[Array, "frames R"], grid: Grid)
         rows = [[sum(own[r] * slopes[r, i, j] for r in terms) + float(i == j) for j in axes] for i in axes]
         return determinant(rows).min()  # type: ignore[arg-type]
 
-    return jax.lax.map(least, weights)
+    return jax.lax.map(least, jnp.asarray(motion.parameters))

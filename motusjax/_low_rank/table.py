@@ -35,7 +35,7 @@ def entries_per_term(source: VoxelSource) -> int:
 
 
 class Table:
-    """The samples of `model` anywhere in the band of `source`, for weights from `low` to `high`."""
+    """The samples of `model` anywhere in the band of `source`, for weights in the box of `polynomial`."""
 
     def __init__(self, source: VoxelSource, model: LowRank, polynomial: Polynomial, workers: Workers) -> None:
         self.low, self.high, self._polynomial = polynomial.low, polynomial.high, polynomial
@@ -50,13 +50,21 @@ class Table:
             table[first : first + _BLOCK_ROWS] = (from_nodes @ block).view(values.dtype).T
         self._table = table.reshape(-1, self._coils * terms).view(real_dtype())
         taps = np.indices((_WIDTH,) * source.grid.ndim).reshape(source.grid.ndim, -1)
-        self._taps = np.ravel_multi_index(tuple(taps), self._lattice.shape).astype(np.int32)
+        self._taps = np.asarray(np.ravel_multi_index(tuple(taps), self._lattice.shape), np.int32)
         self.bytes_per_sample = self._table[0].nbytes + 8 * len(self._taps)
 
     def at(self, trajectory: Float[np.ndarray, "frames M d"]) -> Expansion:
         coefficients = self._interpolate(trajectory.reshape(-1, trajectory.shape[-1]))
         coefficients = coefficients.reshape(len(trajectory), trajectory.shape[1] * self._coils, -1)
-        return lambda weights: coefficients @ self._polynomial(weights).astype(coefficients.dtype)
+
+        def expansion(weights: Float[np.ndarray, "frames R"]) -> Complex[np.ndarray, "frames n 1+R"]:
+            terms = self._polynomial(weights).astype(coefficients.dtype)
+            if len(coefficients) > 1:
+                return coefficients @ terms
+            # A matrix product would wake BLAS's threads, which on a busy machine takes ten times as long as the work.
+            return np.vecdot(np.ascontiguousarray(terms[0].T), coefficients[:, :, None])
+
+        return expansion
 
     def _interpolate(self, k: Float[np.ndarray, "M d"]) -> Complex[np.ndarray, "M columns"]:
         from scipy.sparse import csr_array
@@ -68,7 +76,7 @@ class Table:
         shares, *others = np.asarray(kernel(offsets, _WIDTH))
         for along in others:
             shares = (shares[:, None] * along).reshape(-1, len(k))
-        corners = np.ravel_multi_index(tuple(first.astype(int)), self._lattice.shape).astype(np.int32)
+        corners = np.asarray(np.ravel_multi_index(tuple(first.astype(int)), self._lattice.shape), np.int32)
         starts = np.arange(len(k) + 1, dtype=np.int32) * len(self._taps)
         matrix = csr_array(
             (shares.T.ravel(), (corners[:, None] + self._taps).ravel(), starts), (len(k), len(self._table))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float
 
 from .._solve.objective import Samples
 from .table import Expansion
@@ -28,15 +28,17 @@ class Local(NamedTuple):
     """The weighted misfit around some weights.
 
     Attributes:
-        predicted: The model's samples, before gain and weighting.
+        expanded: The model's samples and their derivatives, before gain and weighting.
+        drift: How each weight scales the model's samples as a whole, which the gain undoes.
         cost: The squared norm of the weighted residual.
         slope: Half its downhill gradient.
         curvature: Half its Gauss-Newton Hessian.
         noise: The residual's variance, averaged over the samples that tell most about the weights.
     """
 
-    predicted: Complex[np.ndarray, "frames n"]
+    expanded: Complex[np.ndarray, "frames n 1+R"]
     gain: Complex[np.ndarray, " frames"]
+    drift: Complex[np.ndarray, "frames R"]
     cost: Float[np.ndarray, " frames"]
     slope: Float[np.ndarray, "frames R"]
     curvature: Float[np.ndarray, "frames R R"]
@@ -58,19 +60,19 @@ class Frames(NamedTuple):
 
 def linearise(expansion: Expansion, frames: Frames, weights: Weights) -> Local:
     expanded = expansion(weights)
-    columns = expanded * frames.roots[..., None]
-    adjoint = columns.conj().swapaxes(1, 2)
-    gram, measured = (adjoint @ columns).astype(complex), frames.values * frames.roots
-    power = gram[:, 0, 0].real + _TINY
-    gain = (adjoint[:, :1] @ measured[..., None])[:, 0, 0] / power
-    residual = measured - gain.astype(columns.dtype)[:, None] * columns[..., 0]
-    slope = (gain.conj()[:, None] * (adjoint[:, 1:] @ residual[..., None])[..., 0]).real
-    projected = (gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / power[:, None, None]).real
-    misfit = np.abs(residual) ** 2
-    leverage = (np.abs(columns[..., 1:]) ** 2 @ (1 / (gram.diagonal(0, 1, 2)[:, 1:, None].real + _TINY)))[..., 0]
-    noise = (leverage * misfit).sum(1) / (2 * slope.shape[1]) + _TINY
-    curvature = (np.abs(gain) ** 2)[:, None, None] * projected
-    return Local(expanded[..., 0], gain, misfit.sum(1, dtype=float), slope, curvature, noise)
+    columns, measured = (
+        np.multiply(expanded.swapaxes(1, 2), frames.roots[:, None], order="C"),
+        frames.values * frames.roots,
+    )
+    gram = np.vecdot(columns[:, :, None], columns[:, None]).astype(complex)
+    powers = gram.diagonal(0, 1, 2).real + _TINY
+    gain, drift = np.vecdot(columns[:, 0], measured) / powers[:, 0], gram[:, 0, 1:] / powers[:, :1]
+    residual = measured - gain.astype(columns.dtype)[:, None] * columns[:, 0]
+    slope = (gain.conj()[:, None] * np.vecdot(columns[:, 1:], residual[:, None])).real
+    pulls = columns[:, 1:] * residual[:, None]
+    curvature = (np.abs(gain) ** 2)[:, None, None] * (gram[:, 1:, 1:] - gram[:, 1:, :1] * drift[:, None]).real
+    noise = (np.vecdot(pulls, pulls).real / powers[:, 1:]).sum(1) / (2 * slope.shape[1]) + _TINY
+    return Local(expanded, gain, drift, np.vecdot(residual, residual).real, slope, curvature, noise)
 
 
 def fit_weights(
@@ -80,30 +82,42 @@ def fit_weights(
     prior: Prior,
     bounds: tuple[Float[np.ndarray, " R"], Float[np.ndarray, " R"]],
     steps: int,
-) -> tuple[Weights, Local, Bool[np.ndarray, " frames"]]:
-    """The most probable weights within `bounds`, the misfit there, and whether they stopped moving."""
+    short: float = 1e-3,
+) -> tuple[Weights, Local]:
+    """The most probable weights within `bounds`, and the misfit there.
+
+    Once every frame's step is under `short` mm, or a fifth of its standard error, it is taken on trust as the last.
+    """
     weights = np.minimum(np.maximum(start, bounds[0]), bounds[1])
     local, length = linearise(expansion, frames, weights), np.ones((len(start), 1))
-    for step in range(steps + 1):
+    for _ in range(steps):
         pull = (prior.mean - weights) @ prior.precision * local.noise[:, None]
-        system = local.curvature + local.noise[:, None, None] * prior.precision
-        change = length * np.linalg.solve(system, (local.slope + pull)[..., None])[..., 0]
+        system, downhill = local.curvature + local.noise[:, None, None] * prior.precision, local.slope + pull
+        change = length * np.linalg.solve(system, downhill[..., None])[..., 0]
         trial = np.minimum(np.maximum(weights + change, bounds[0]), bounds[1])
         change = trial - weights
-        # Within a fifth of a standard error, or a thousandth of a mm.
-        settled = (change * (local.slope + pull)).sum(1) <= 0.04 * local.noise + 1e-6
-        if step == steps or settled.all():
-            break
+        settled = np.vecdot(change, downhill) <= 0.04 * local.noise + short**2
+        if settled.all():
+            return trial, _extrapolated(local, change)
         new = linearise(expansion, frames, trial)
-        surprise = (change * (local.noise[:, None] * (change @ prior.precision) - 2 * pull)).sum(1)
-        better = ~settled & (new.cost + surprise < local.cost)
+        surprise = np.vecdot(change, local.noise[:, None] * (change @ prior.precision) - 2 * pull)
+        better = new.cost + surprise < local.cost
         if better.all():
             weights, local, length = trial, new, np.minimum(2 * length, 1)
             continue
         weights = np.where(better[:, None], trial, weights)
         local = Local(*(np.where(better, a.T, b.T).T for a, b in zip(new, local, strict=True)))
-        length = np.where(better[:, None], np.minimum(2 * length, 1), np.where(settled[:, None], length, length / 4))
-    return weights, local, settled
+        length = np.where(better[:, None], np.minimum(2 * length, 1), length / 4)
+    return weights, local
+
+
+def _extrapolated(local: Local, change: Weights) -> Local:
+    bend = np.vecdot(local.curvature, change[:, None])
+    mixing = np.eye(1 + change.shape[1], dtype=local.expanded.dtype)[None].repeat(len(change), 0)
+    mixing[:, 1:, 0] = change
+    cost = np.maximum(local.cost + np.vecdot(change, bend - 2 * local.slope), 0)
+    gain = local.gain * (1 - np.vecdot(change, local.drift))
+    return Local(local.expanded @ mixing, gain, local.drift, cost, local.slope - bend, *local[-2:])
 
 
 def smooth_in_time(weights: Weights, precision: Float[np.ndarray, "frames R R"], frames: float) -> Weights:

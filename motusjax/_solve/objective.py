@@ -51,12 +51,17 @@ def select_samples(kspace: KSpace, level: Level, grid: Grid, ramp: bool) -> Samp
 
     square = (k**2).sum(-1)
     if ramp:
-        cycles = _root(square) * anatomical_length(grid)
-        weights = weights * (cycles + RAMP_START) ** 2 / (1 + (cycles / RAMP_END) ** 2)
+        weights = weights * ramp_weights(square, grid)
     # A shift of 1 mm along one axis changes the weighted samples by about this much.
     sensitivity = (weights * square * squared_modulus(values).sum(1)).sum(1, keepdims=True) * (4 * np.pi**2 / grid.ndim)
     weights = xp.where(sensitivity > 0, weights, 0) / xp.where(sensitivity > 0, sensitivity, 1)
     return Samples(values.astype(complex_dtype()), k.astype(real_dtype()), _root(weights).astype(real_dtype()))
+
+
+def ramp_weights(square: Float[AnyArray, "*samples"], grid: Grid) -> Float[AnyArray, "*samples"]:
+    """The factor on the squared residual of samples whose squared distance from the centre is `square`."""
+    cycles = _root(square) * anatomical_length(grid)
+    return (cycles + RAMP_START) ** 2 / (1 + (cycles / RAMP_END) ** 2)
 
 
 def _root(values: AnyArray) -> AnyArray:

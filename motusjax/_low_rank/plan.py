@@ -1,0 +1,55 @@
+"""The static choices of a joint fit: its defaults, rounds and penalties."""
+
+import dataclasses
+from typing import Any
+
+from .._image import Image, require_image
+from .._kspace import KSpace, require_kspace
+from .._models import LowRank
+from .._penalties import Bending, Curvature, Penalty
+from .._solve import Problem
+from .._solve.levels import used_samples, within
+
+# Rounds at the first level, which all explore, and at each later one.
+_FIRST_ROUNDS, _LATER_ROUNDS = 3, 2
+
+
+def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[str, Any]) -> Problem:
+    """The problem of a whole series, with the defaults that its pooled samples support."""
+    grid = require_image(reference).grid
+    if len(require_kspace(kspace)) < model.rank:
+        raise ValueError(f"{len(kspace)} frames cannot fix {model.rank} components: lower the rank or use more frames.")
+    if options.get("optimiser", "auto") not in ("auto", "lbfgs"):
+        raise ValueError("The components of LowRank are fitted by L-BFGS alone: leave optimiser out.")
+    usual = {"tolerance": 2e-3, "accuracy": 1e-2} if grid.ndim == 3 else {"tolerance": 1e-3, "accuracy": 1e-3}
+    given = {name: value for name, value in options.items() if value is not None}
+    problem = Problem(reference, kspace, model, **{**usual, **given, "optimiser": "lbfgs"})
+    finest = problem._plan.levels[-1]
+    trajectory, used = used_samples(kspace)
+    # Frames that repeat one trajectory add no detail, only states of motion.
+    pooled = (within(trajectory, finest.band) & used).sum() / min(len(trajectory), model.rank)
+    supported = float(max(finest.resolution, (grid.fov.prod() / pooled) ** (1 / grid.ndim)))
+    # Pooled samples leave any lattice.
+    levels = tuple(
+        dataclasses.replace(level, transform=level.transform and dataclasses.replace(level.transform, lattice=None))
+        for level in problem._plan.levels
+    )
+    return problem._with(
+        _plan=dataclasses.replace(problem._plan, levels=levels, supported=supported),
+        penalties=problem.penalties if "penalties" in given else model._spline.default_penalties(grid, supported),
+    )
+
+
+def schedule(problem: Problem) -> list[int]:
+    """The level of each round."""
+    return [0] * _FIRST_ROUNDS + [i for i in range(1, len(problem._plan.levels)) for _ in range(_LATER_ROUNDS)]
+
+
+def level_penalties(problem: Problem, level: int) -> tuple[Penalty, ...]:
+    """Coarse levels keep only the penalties that need no grid, which would cost more there than the data do."""
+    plan, model = problem._plan, problem.model
+    assert isinstance(model, LowRank)
+    if level == len(plan.levels) - 1:
+        return problem.penalties
+    guides = model._spline._guiding_penalties(problem.reference.grid, plan.levels[level].resolution)
+    return (*(term for term in problem.penalties if type(term) in (Bending, Curvature)), *guides)

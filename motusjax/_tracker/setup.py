@@ -1,0 +1,80 @@
+"""The heavy work of a tracker, which is done once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays import real_dtype
+from .._coil_mixing import Coils
+from .._forward import VoxelSource
+from .._grid import Grid, anatomical_length
+from .._image import Image
+from .._kspace import KSpace
+from .._low_rank.response import Exact, Response, tabulate
+from .._low_rank.weights import Prior
+from .._low_rank.workers import Workers
+from .._models import LowRank, Model, Rigid
+from .._motion import Motion
+from .._solve import Problem
+from .._solve.prepare import prepare
+
+# How far the table reaches beyond the training weights, as a share of their range.
+_MARGIN = 0.3
+# The samples that one call of the exact model takes. Moving voxels costs the same for few samples as for many.
+_SPECTRUM_BLOCK, _VOXEL_BLOCK = 256, 4096
+
+
+class Setup(NamedTuple):
+    """`fast` is the table, or `exact` where there is none. Samples beyond `band`, in cycles/mm, are left out."""
+
+    fast: Response
+    exact: Exact
+    prior: Prior
+    band: tuple[float, ...]
+
+
+def set_up(
+    reference: Image,
+    motion: Motion,
+    trajectory: Float[np.ndarray, "M d"] | None,
+    resolution: float | None,
+    coils: Coils | None,
+    options: dict[str, Any],
+) -> Setup:
+    grid, model, count = reference.grid, motion.model, 1 if coils is None else len(coils.mixing)
+    if trajectory is None:
+        trajectory = np.linspace(-0.5, 0.5, 1025)[:, None] / np.array(grid.spacing)
+    kspace, table = KSpace(np.ones((1, count, len(trajectory))), trajectory), None
+    options = {"sensitivities": None if coils is None else coils.sensitivities, "levels": 1, **options}
+    for detail in _resolutions(model, grid) if resolution is None else [resolution]:
+        problem = Problem(reference, kspace, model, resolution=detail, accuracy=1e-3, **options)
+        (source,) = prepare(problem._with(_plan=problem._plan.for_any_trajectory(len(trajectory)))).sources
+        if isinstance(model, LowRank) and isinstance(source, VoxelSource):
+            table = tabulate(source, model, np.asarray(motion.parameters, float), _MARGIN, Workers())
+        if table is not None:
+            break
+    block = _VOXEL_BLOCK if isinstance(source, VoxelSource) else _SPECTRUM_BLOCK
+    exact = Exact(source, model, count, Workers(), block)
+    prior = _prior(motion)
+    for response in (exact, table or exact):
+        response.at(np.zeros((1, 1, grid.ndim), real_dtype()))(prior.mean[None])
+    return Setup(table or exact, exact, prior, problem._plan.levels[-1].band)
+
+
+def _resolutions(model: Model, grid: Grid) -> list[float]:
+    """In mm, from fine to coarse. A table's size falls steeply with resolution, so the finest that fits is taken."""
+    finest, length = model._finest_resolution(grid), anatomical_length(grid)
+    if not isinstance(model, LowRank):
+        return [finest]
+    return sorted({max(finest, length * share) for share in (1 / 3, 1 / 2, 3 / 4, 1)})
+
+
+def _prior(motion: Motion) -> Prior:
+    """Breathing repeats what the training frames did. A head stays wherever it was put, so its prior is wide."""
+    parameters, grid = np.asarray(motion.parameters, float), motion.grid
+    if isinstance(motion.model, Rigid):
+        angles = parameters.shape[1] - grid.ndim
+        return Prior.of(parameters[-1:], np.r_[[0.3] * angles, grid.fov / 8])
+    # Few frames say little about the range.
+    return Prior.of(parameters, anatomical_length(grid) * max(0.01, 1 / len(parameters) ** 2))
