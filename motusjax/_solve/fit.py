@@ -128,7 +128,8 @@ def _with_derivative(objective: Objective, minimiser: Parameters) -> Parameters:
     def parameters(step: Vector) -> Parameters:
         return minimiser + precondition(step.reshape(minimiser.shape))
 
-    origin = jnp.zeros(minimiser.size, minimiser.dtype)
+    # Not `zeros`: under `vmap`, a root that is not batched cannot carry a tangent that is.
+    origin = 0 * minimiser.ravel()
     return parameters(
         attach_derivative(lambda s: objective(parameters(s))[0], origin, _inside_bounds(fixed, minimiser))
     )

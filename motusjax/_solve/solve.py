@@ -115,6 +115,7 @@ def fit_frames(
     iterations = sum(level.iterations for level in fits)
     residuals = [xp.where(failed, 1, found.residual) for found in (before, fit)]
     gain = xp.where(failed, 0, fit.gain) * (sample_scales(problem.kspace) / prepared.scale)
+    gain = jax.lax.stop_gradient(gain) if traced else gain
     return FrameFits(parameters, status, iterations, *residuals, gain, min_jacobian(model, parameters, grid))  # type: ignore[call-arg, arg-type]
 
 
