@@ -40,7 +40,7 @@ def cramer_rao(
         raise TypeError(f"problem must be a motusjax.Problem, not {type(problem).__name__}.")
     plan, grid, kspace = problem._plan, problem.reference.grid, problem.kspace
     require_small(motion, "motion", kspace.coils * kspace.samples.shape[-1])
-    if motion.grid != grid or jax.tree.structure(motion.model) != jax.tree.structure(problem.model):
+    if motion.grid != grid or type(motion.model) is not type(problem.model):
         raise ValueError("motion has another model or grid than the problem: use the motion that was fitted to it.")
     if len(motion) != len(kspace):
         raise ValueError(f"motion has {len(motion)} frames, but the k-space has {len(kspace)}.")
@@ -111,9 +111,10 @@ def _covariances(
         values, jacobian = linearised(model, source, parameters, jnp.asarray(samples.trajectory))
         roots = jnp.tile(samples.root_weights, len(samples.values))
         used = (roots > 0).astype(roots.dtype)
-        gain = (values.conj() * samples.values.ravel() * used).sum() / (squared_modulus(values) * used).sum()
+        measured = used * samples.values.ravel()
+        gain = (values.conj() * measured).sum() / (squared_modulus(values) * used).sum()
         if deviation is None:
-            misfit = (squared_modulus(gain * values - samples.values.ravel()) * used).sum()
+            misfit = _unexplained(measured - gain * used * values, used * values, gain * used[:, None] * jacobian)
             deviation = jnp.sqrt(misfit / (used.sum() - 1 - parameters.size / 2))
         roots = roots if weighted else used
         rows = estimator(roots * values, roots[:, None] * jacobian)
@@ -124,6 +125,14 @@ def _covariances(
         return jnp.where(jnp.isnan(covariance), jnp.inf, covariance)
 
     return jax.lax.map(one, (parameters, samples, deviation))
+
+
+def _unexplained(
+    residual: Complex[Array, " m"], values: Complex[Array, " m"], jacobian: Complex[Array, "m n"]
+) -> Float[Array, ""]:
+    """The residual's power after an unweighted Gauss-Newton step, as a weighted fit leaves more than the noise."""
+    columns = jnp.column_stack([values, 1j * values, jacobian, residual])
+    return jnp.linalg.qr(jnp.concatenate([columns.real, columns.imag]), mode="r")[-1, -1] ** 2
 
 
 def _checked_noise(noise: ArrayLike, frames: int) -> Float[AnyArray, " frames"]:

@@ -126,7 +126,7 @@ def _flattened(function: Callable[[Any], Any], point: Any) -> tuple[tuple[str, .
 
     def flat(values: Any) -> Array:
         given = dict(zip(chosen, values, strict=True))
-        result = function(structure.unflatten(given.get(i, leaf) for i, (_, leaf) in enumerate(paths)))
+        result = function(jax.tree.unflatten(structure, [given.get(i, leaf) for i, (_, leaf) in enumerate(paths)]))
         outputs = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result) if _is_inexact(leaf)]
         if not outputs:
             raise TypeError("function must return at least one floating-point array that is not empty.")
