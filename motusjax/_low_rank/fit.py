@@ -33,7 +33,6 @@ from .workers import Workers
 
 # How far a round may move the weights, as a share of their range.
 _MARGIN = 0.1
-_BINS = 3
 
 
 class Progress(NamedTuple):
@@ -95,7 +94,7 @@ class _Series:
         self.tissue, self.scale = Tissue(self.model._spline, self.sources[-1]), float(prepared.scale)
         self.length = anatomical_length(self.grid)
         # Spare room in the last chunk costs nothing, so it is filled with further bins.
-        self.bins = min(len(problem.kspace), -(-(_BINS * self.model.rank + 2) // workers.chunk) * workers.chunk)
+        self.bins = min(len(problem.kspace), -(-(2 * self.model.rank + 2) // workers.chunk) * workers.chunk)
 
     def compile(self, level: int) -> None:
         """Levels compile side by side sooner than one after another."""
@@ -147,4 +146,4 @@ class _Series:
     def _organ_residual(self, level: int, found: Pass, state: Progress) -> Float[np.ndarray, " frames"]:
         """Fine detail is often noise, so frames are not judged on it."""
         coarse = level == 0 or self.plan.levels[level].resolution >= 0.8 * self.length
-        return found.relative_residual if coarse else state.organ_residual
+        return found.relative_residual * has_signal(self.samples[level]) if coarse else state.organ_residual

@@ -21,7 +21,7 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
         raise ValueError(f"{len(kspace)} frames cannot fix {model.rank} components: lower the rank or use more frames.")
     if options.get("optimiser", "auto") not in ("auto", "lbfgs"):
         raise ValueError("The components of LowRank are fitted by L-BFGS alone: leave optimiser out.")
-    usual = {"tolerance": 2e-3, "accuracy": 1e-2} if grid.ndim == 3 else {"tolerance": 1e-3, "accuracy": 1e-3}
+    usual = {"tolerance": 5e-3, "accuracy": 1e-2} if grid.ndim == 3 else {"tolerance": 1e-3, "accuracy": 1e-3}
     given = {name: value for name, value in options.items() if value is not None}
     problem = Problem(reference, kspace, model, **{**usual, **given, "optimiser": "lbfgs"})
     finest = problem._plan.levels[-1]

@@ -17,6 +17,7 @@ from .._forward import VoxelSource
 from .._fourier import Lattice, Spectrum
 from .._fourier.spectrum import kernel, kernel_width, roll_off
 from .._grid import centred_grid
+from .._memory import require_memory
 from .._models import BSpline, LowRank
 from .._models.base import Parameters, grid_points
 from .polynomial import Polynomial
@@ -40,6 +41,8 @@ class Table:
     def __init__(self, source: VoxelSource, model: LowRank, polynomial: Polynomial, workers: Workers) -> None:
         self.low, self.high, self._polynomial = polynomial.low, polynomial.high, polynomial
         self._lattice, self._coils, terms = _lattice(source), _coils(source), len(polynomial.nodes)
+        needed = 2 * terms * entries_per_term(source) * complex_dtype().itemsize
+        require_memory(needed, "The table of signals", "use more levels, a coarser resolution or fewer coils")
         values = np.empty((terms, entries_per_term(source)), complex_dtype())
         fields = np.tensordot(polynomial.nodes, np.asarray(model.components), 1).astype(real_dtype())
         workers.each(_spectrum, (_Deapodised.of(source), model._spline), fields, values.__setitem__)

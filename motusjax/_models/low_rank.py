@@ -85,7 +85,8 @@ class LowRank(Model):
 
     def _finest_resolution(self, grid: Grid) -> float:
         spline = self._spline._finest_resolution(grid)
-        return spline if grid.ndim == 2 else max(spline, anatomical_length(grid) / 1.6)
+        # In 3D the cost grows with the cube of the resolution, and a series pins smooth components without it.
+        return spline if grid.ndim == 2 else 5 * spline
 
     def _probe_grid(self, grid: Grid, density: int) -> Grid:
         return self._spline._probe_grid(grid, density)

@@ -1,7 +1,6 @@
 """Telling a frame that the model does not explain from the usual noise."""
 
 import collections
-import math
 
 _REMEMBERED, _FEWEST = 128, 8
 # How far above the median the limit lies, in distances from the median to the upper decile: 5 standard deviations
@@ -10,20 +9,23 @@ _DECILES = 3.9
 
 
 class Monitor:
-    """Learns the usual cost in mm² from the frames that were accepted, so that a lasting fault stays flagged.
+    """Learns the usual residual from the frames that were accepted, so that a lasting fault stays flagged.
 
-    Attributes:
-        limit: The most that a frame may cost. It is infinite until a few frames have been seen.
+    A frame is given as its `cost` in mm², and the `unit` of it that a residual variance of one would cause. Their
+    ratio does not depend on how much the frame's trajectory happens to see of the body.
     """
 
     def __init__(self, least_excess: float) -> None:
-        self._costs: collections.deque[float] = collections.deque(maxlen=_REMEMBERED)
-        self._least_excess, self.limit = least_excess, math.inf
+        self._variances: collections.deque[float] = collections.deque(maxlen=_REMEMBERED)
+        self._least_excess = least_excess
 
-    def accept(self, cost: float) -> None:
-        self._costs.append(cost)
-        if (count := len(self._costs)) >= _FEWEST:
-            ranked = sorted(self._costs)
-            median, upper = ranked[count // 2], ranked[int(0.9 * count)]
-            # A few frames may underrate the spread.
-            self.limit = median + (1 + _FEWEST / count) * max(_DECILES * (upper - median), self._least_excess)
+    def allows(self, cost: float, unit: float) -> bool:
+        if (count := len(self._variances)) < _FEWEST:
+            return True
+        ranked = sorted(self._variances)
+        median, upper = unit * ranked[count // 2], unit * ranked[int(0.9 * count)]
+        # A few frames may underrate the spread.
+        return cost <= median + (1 + _FEWEST / count) * max(_DECILES * (upper - median), self._least_excess)
+
+    def accept(self, cost: float, unit: float) -> None:
+        self._variances.append(cost / unit)

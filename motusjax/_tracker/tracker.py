@@ -25,7 +25,7 @@ from .setup import set_up
 
 _STEPS = 8
 # The signal is linear over a step of this share of the resolution.
-_SHORT_STEP = 0.02
+_SHORT_STEP = 0.01
 # In anatomical lengths: the resolutions through which a lost tracker searches, and the least unexplained motion that
 # is worth a flag.
 _SEARCH, _LEAST_FLAGGED = (3.0, 1.2, 0.5), 1 / 18
@@ -35,6 +35,7 @@ class _Fit(NamedTuple):
     weights: Weights
     local: Local
     cost: float
+    unit: float
     explained: bool
 
 
@@ -117,7 +118,7 @@ class Tracker:
         fit = self._beyond_table(readout, frames, fit)
         if fit.explained:
             self._last = fit.weights
-            self._monitor.accept(fit.cost)
+            self._monitor.accept(fit.cost, fit.unit)
         spread = partial(covariance, fit.local, frames, readout.trajectory[0], self._grid, prior)
         measured = frames.values * frames.roots
         residual = (fit.cost / np.vdot(measured, measured).real) ** 0.5
@@ -157,8 +158,9 @@ class Tracker:
         expansion = response.at(readout.trajectory) if exact else readout.expansion
         bounds, short = (response.low, response.high), _SHORT_STEP * 0.5 / max(self._setup.band)
         weights, local = fit_weights(expansion, frames, start, self._setup.prior, bounds, _STEPS, short)
-        cost = float(local.cost[0])
-        return _Fit(weights, local, cost, cost <= self._monitor.limit and _shows_organs(readout, frames, local))
+        cost, unit = float(local.cost[0]), float(np.vdot(frames.roots, frames.roots) * abs(local.gain[0]) ** 2)
+        explained = unit > 0 and self._monitor.allows(cost, unit) and _shows_organs(readout, frames, local)
+        return _Fit(weights, local, cost, unit, explained)
 
     def _search(self, readout: Readout, frames: Frames) -> Weights:
         """From the middle of the prior, through blurred samples, which capture large motion."""
