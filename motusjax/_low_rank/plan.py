@@ -9,6 +9,7 @@ from .._models import LowRank
 from .._penalties import Bending, Curvature, Penalty
 from .._solve import Problem
 from .._solve.levels import used_samples, within
+from .._solve.shading import eased
 
 # Rounds at the first level, which all explore, and at each later one.
 _FIRST_ROUNDS, _LATER_ROUNDS = 3, 2
@@ -34,9 +35,10 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
         dataclasses.replace(level, transform=level.transform and dataclasses.replace(level.transform, lattice=None))
         for level in problem._plan.levels
     )
+    defaults = eased(model._spline.default_penalties(grid, supported), reference, problem.sensitivities)
     return problem._with(
         _plan=dataclasses.replace(problem._plan, levels=levels, supported=supported),
-        penalties=problem.penalties if "penalties" in given else model._spline.default_penalties(grid, supported),
+        penalties=problem.penalties if "penalties" in given else defaults,
     )
 
 

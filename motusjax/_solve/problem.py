@@ -18,6 +18,7 @@ from .._models.base import require_model
 from .._penalties import Penalty
 from . import checks
 from .plan import Plan, make_plan
+from .shading import eased
 
 
 class Problem(eqx.Module):
@@ -102,8 +103,10 @@ class Problem(eqx.Module):
             backend=backend,
             accuracy=accuracy,
         )
-        chosen = model.default_penalties(grid, self._plan.supported) if penalties is None else penalties
-        self.penalties = checks.checked_penalties(chosen)
+        if penalties is None:
+            defaults = checks.checked_penalties(model.default_penalties(grid, self._plan.supported))
+            penalties = eased(defaults, reference, self.sensitivities)
+        self.penalties = checks.checked_penalties(penalties)
         checks.check_determined(kspace, self._plan.levels[-1].band, self._size, self.penalties)
         require_memory(
             self._frame_bytes, "One frame", "use wider knots, a coarser resolution, fewer coils or optimiser='lbfgs'"

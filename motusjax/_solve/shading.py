@@ -1,0 +1,24 @@
+"""Default penalties under uneven sensitivity."""
+
+import equinox as eqx
+import numpy as np
+
+from .._arrays import AnyArray, is_traced
+from .._image import Image
+from .._penalties import Penalty
+
+_LEAST_FACTOR = 0.03
+
+
+def eased(penalties: tuple[Penalty, ...], reference: Image, maps: AnyArray | None) -> tuple[Penalty, ...]:
+    """The penalties, weakened until deep tissue follows its data as it would under a uniform coil.
+
+    The data term is scaled by its total, and tissue next to a surface coil takes up nearly all of that.
+    """
+    if maps is None or is_traced(maps) or not penalties:
+        return penalties
+    tissue = np.abs(reference.array / np.abs(reference.array).max())
+    power = (np.abs(maps / np.abs(maps).max()) ** 2).sum(0)
+    deep = np.quantile(power, 0.25, weights=tissue, method="inverted_cdf")
+    factor = np.clip(deep / max(np.average(power, weights=tissue**2), 1e-30), _LEAST_FACTOR, 1)
+    return tuple(eqx.tree_at(lambda p: p.weight, p, np.asarray(p.weight * factor, p.weight.dtype)) for p in penalties)
