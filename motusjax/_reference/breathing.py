@@ -16,13 +16,15 @@ FEWEST_FRAMES = 8
 _CLOSE = 0.04
 # A change of the signal's level by less than this is not worth the frames that it would cost.
 _STEADY = 0.02
+# A combination with less than this share of the variance is not chosen for being smooth.
+_STRENGTH = 0.003
 
 
 def breathing_signal(kspace: KSpace, *, skip: int | None = None) -> Float[np.ndarray, " frames"]:
     """One number for each frame that follows the breathing: about 0 at exhale and 1 at a deep inhale.
 
-    It is the first principal component of the coils' samples at the centre of k-space, which every frame must pass.
-    Exhale is taken to be the end at which the signal lingers.
+    It is the combination of the coils' samples at the centre of k-space that varies most against its change from
+    frame to frame. Every frame must pass that centre. Exhale is taken to be the end at which the signal lingers.
 
     Args:
         kspace: The scan, in frames much shorter than a breath.
@@ -37,7 +39,7 @@ def breathing_signal(kspace: KSpace, *, skip: int | None = None) -> Float[np.nda
             "is read: use longer frames, or give reconstruct_raw a signal of your own as breathing."
         )
     used = np.flatnonzero(present[first:]) + first
-    course = _first_component(centres[used])
+    course = _slow_component(centres[used])
     low, high = np.percentile(course, [5, 95])
     if not high - low > 1e-6:
         raise ValueError("The centre of k-space is the same in all frames, so it shows no breathing: check the frames.")
@@ -91,7 +93,10 @@ def checked_skip(skip: int, frames: int, least: int) -> int:
     return int(skip)
 
 
-def _first_component(centres: Centres) -> Float[np.ndarray, " frames"]:
+def _slow_component(centres: Centres) -> Float[np.ndarray, " frames"]:
+    from scipy.linalg import eigh
+    from scipy.signal import detrend
+
     centres = centres / np.abs(centres).max()
     pattern = np.linalg.svd(centres, full_matrices=False)[2][0]
     common = centres @ pattern.conj()
@@ -99,6 +104,9 @@ def _first_component(centres: Centres) -> Float[np.ndarray, " frames"]:
     centres = centres / (common if centres.shape[1] >= 4 else np.exp(1j * np.angle(common)))[:, None]
     features = np.concatenate([centres.real, centres.imag], 1)
     features -= features.mean(0)
-    # Products of neighbouring frames leave out the noise, and what changes with the direction of each readout.
-    lagged = features[1:].T @ features[:-1]
-    return features @ np.linalg.eigh(lagged + lagged.T)[1][:, -1]
+    steady = detrend(features, axis=0)
+    total, fast = steady.T @ steady, np.diff(steady, 2, axis=0)
+    # What changes from frame to frame is the heart, noise, and the direction of each readout.
+    unwanted = fast.T @ fast / 6 + (_STRENGTH * np.trace(total) + 1e-30) * np.eye(len(total))
+    pattern = eigh(total, unwanted)[1][:, -1]
+    return features @ pattern / np.linalg.norm(pattern)

@@ -65,7 +65,7 @@ class Encoding:
         total = np.zeros(image.shape, complex_dtype())
 
         def one(item: tuple) -> Picture:
-            return np.asarray(_pulled_back(*arguments, *item, *self._shared))
+            return np.asarray(_pulled_back(*(arguments + item + self._shared)))
 
         # A few at a time, so that memory never holds an image for each pool.
         for first in range(0, len(self._items), 2 * self._workers):

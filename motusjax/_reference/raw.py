@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._arrays import numeric, whole_number
-from .._coil_mixing import Coils
 from .._grid import anatomical_length
 from .._image import Image
 from .._kspace import KSpace, require_kspace
@@ -21,9 +20,10 @@ from .._reconstruct import reconstruct
 from .._result import Result
 from .._solve import Problem
 from .._status import Status
-from ..coils._calibrate import VirtualCoils, calibrate, check_virtual_coils, even_coil
+from ..coils._calibrate import VirtualCoils, calibrate, check_virtual_coils
 from .breathing import FEWEST_FRAMES, breathing_signal, check_frames, checked_skip, unsteady_frames
 from .image import blank_like, reconstruct_image
+from .view import times, view_of
 
 # The share of the frames that makes the first reference.
 _EXHALE = 0.3
@@ -39,7 +39,7 @@ def reconstruct_raw(
     model: Model,
     *,
     sensitivities: ArrayLike | None = None,
-    virtual_coils: VirtualCoils = None,
+    virtual_coils: VirtualCoils = 1,
     breathing: ArrayLike | None = None,
     skip: int | None = None,
     rounds: int | None = None,
@@ -56,7 +56,8 @@ def reconstruct_raw(
         kspace: The scan, in short frames that together cover k-space.
         model: The family of motions, such as `LowRank(rank=2)` for breathing or `Rigid()` for a head.
         sensitivities: The coils' maps, as in `coils.calibrate`. By default they are estimated.
-        virtual_coils: As in `coils.calibrate`. With 1 or `"uniform"`, images still use the default number.
+        virtual_coils: The coils that the motion is fitted with, as in `coils.calibrate`. With 1 or `"uniform"`,
+            images still use all that have signal.
         breathing: A number for each frame that is lowest at exhale, in place of `breathing_signal`.
         skip: The frames at the start that are left out of maps and images; their motion is still fitted. By default,
             the approach to steady state.
@@ -93,9 +94,9 @@ def reconstruct_raw(
         last = index == rounds - 1
         # The spectrum of one image gives affine motion far faster than a model with maps does.
         choice = virtual_coils if last else "uniform" if whole else 1
-        fitted, shading = _fitted_coils(coils, image, choice)
+        view = view_of(image, coils, choice, sensitivities is None)
         settings = {name: options[name] for name in _PHYSICS + _COMPUTING if name in options}
-        settings = {**settings, **(options if last else {}), "coils": fitted, "start": motion, "progress": progress}
+        settings = {**settings, **(options if last else {}), "coils": view.coils, "start": motion, "progress": progress}
         if settings.get("resolution") is None:
             settings["resolution"] = _resolution(blank, model, last)
         # Frames on their own say little about a field, so the early rounds fit them jointly.
@@ -103,13 +104,18 @@ def reconstruct_raw(
         with warnings.catch_warnings():
             if not last:
                 warnings.simplefilter("ignore", UserWarning)
-            result = reconstruct(_shaded(image, shading), kspace, own, **settings)
+            result = reconstruct(times(image, view.factor), kspace, own, **settings)
         motion, used = result.motion, _usable(result, steady, last)
         image = reconstruct_image(
-            blank, kspace[used], motion=motion[used], start=image, iterations=8 if last else 4, **imaging
+            blank, kspace[used], motion=motion[used], start=image, iterations=6 if last else 3, **imaging
         )
     record = {"skip": skip, "rounds": rounds, "first_frames": first.tolist(), "image_frames": len(used)}
-    return dataclasses.replace(result, reference=_shaded(image, shading), _settings=result.settings | {"raw": record})  # type: ignore[arg-type]
+    return dataclasses.replace(
+        result,
+        reference=times(image, view.plain_factor),
+        coils=view.plain,
+        _settings=result.settings | {"raw": record},  # type: ignore[arg-type]
+    )
 
 
 def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> None:
@@ -138,22 +144,10 @@ def _exhale(kspace: KSpace, breathing: ArrayLike | None, skip: int) -> Frames:
     return np.sort(frames[np.argsort(course[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
 
 
-def _fitted_coils(coils: Coils | None, image: Image, choice: VirtualCoils) -> tuple[Coils | None, Any]:
-    """The coils for a fit, and the sensitivity that they leave for the reference to carry."""
-    if coils is None or choice not in (1, "uniform"):
-        return coils, 1
-    even = even_coil(coils, np.asarray(image.array))
-    return (even, 1) if choice == 1 else (Coils(even.mixing), np.asarray(even.sensitivities)[0])
-
-
-def _shaded(image: Image, shading: Any) -> Image:
-    return Image(image.array * shading, image.spacing, image.geometry)
-
-
 def _resolution(blank: Image, model: Model, last: bool) -> float:
     """The edge of an image's band is sparsely sampled, and holds the imprint of the very frames that are fitted."""
     finest = max(2 * min(blank.spacing), model._finest_resolution(blank.grid))
-    return finest if last else max(finest, anatomical_length(blank.grid) / 2)
+    return finest if last else max(finest, 0.9 * anatomical_length(blank.grid))
 
 
 def _usable(result: Result, steady: Frames, last: bool) -> Frames:

@@ -52,7 +52,8 @@ class _MovingImage:
         return map_coordinates(self._spline, index, mode="nearest", prefilter=False), np.stack(slopes)
 
     def adjoint(self, forces: Float[np.ndarray, "d *shape"]) -> Shift:
-        return np.moveaxis(along_axes(np.moveaxis(forces, 0, -1), [matrix.T for matrix in self._polynomials]), 0, -1)
+        components = along_axes(np.moveaxis(forces, 0, -1), [matrix.T for matrix in self._polynomials])
+        return np.moveaxis(np.asarray(components), 0, -1)
 
 
 def aligned(reference: Image, average: Average, basis: Basis, known: Images) -> Complex[np.ndarray, "*shape"]:

@@ -82,7 +82,7 @@ class Average:
         images *= self._kernel
         for axis in reversed(self._axes):
             images = fft.ifft(images, axis=axis, overwrite_x=True)
-            images = images[..., : self.grid.shape[axis], *[slice(None)] * (-1 - axis)]
+            images = np.split(images, 2, axis)[0]
         return images
 
     def strongest(self, count: int) -> "Average":

@@ -40,8 +40,9 @@ def calibrate(
         kspace: The scan. Its `noise`, if it has any, whitens the channels.
         sensitivities: The measured coils' `(coils, *shape)` maps, if they are known. They are continued where they
             are zero, and multiplied by one smooth factor if the reference's phase or shading needs it.
-        virtual_coils: How many coils to keep: by default, those with 99% of the signal. 1 gives the combination
-            that sees the tissue most evenly. `"uniform"` is that coil without its map, which is the fastest to fit.
+        virtual_coils: How many coils to keep: by default, those with 99.9% of the signal, and at most 12. 1 gives the
+            combination that sees the tissue most evenly. `"uniform"` makes that even in phase too and drops its
+            map, which is the fastest to fit.
     """
     grid, pool = require_image(reference).grid, _checked_pool(reference, require_kspace(kspace))
     check_virtual_coils(virtual_coils, kspace.coils)
@@ -66,7 +67,7 @@ def calibrate(
         if has_image and cells >= _TELLING_CELLS and central.samples.any():
             maps = adapted_maps(reference, average(), maps)
         if not has_image:
-            image = given.any(0).astype(np.float32)
+            image = np.asarray(given.any(0), np.float32)
     elif has_image:
         maps = maps_for_reference(reference, average())
     else:
@@ -91,7 +92,7 @@ def calibrate(
 def even_coil(coils: Coils, image: Inexact[np.ndarray, "*shape"], *, keep_map: bool = True) -> Coils:
     """The one combination of `coils` that sees the tissue of `image` most evenly."""
     maps = np.asarray(coils.sensitivities)
-    combination, unevenness = uniform_coil(maps, np.abs(image / np.abs(image).max()))
+    combination, unevenness = uniform_coil(maps, np.abs(image / np.abs(image).max()), keep_map)
     if keep_map:
         return Coils(combination[None] @ coils.mixing, np.tensordot(combination[None].astype(maps.dtype), maps, 1))
     if unevenness > _UNEVEN:

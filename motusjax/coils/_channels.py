@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-# The share of the signal's power that compression keeps by default.
-_KEPT_POWER = 0.99
+# The share of the signal's power that compression keeps by default. The last of it comes from deep tissue.
+_KEPT_POWER, _MOST_KEPT = 0.999, 12
 # Trades evenness for noise in the uniform coil, relative to the mean power of the maps.
 _UNIFORM_RIDGE = 1e-3
 
@@ -29,15 +29,21 @@ def principal_coils(
     """The rows of a unitary matrix in order of the power that they receive, and how many of them are worth keeping."""
     powers, vectors = np.linalg.eigh((samples * weights) @ samples.conj().T)
     shares = np.cumsum(powers[::-1]) / powers.sum()
-    return vectors[:, ::-1].conj().T, int((shares < _KEPT_POWER).sum()) + 1
+    return vectors[:, ::-1].conj().T, min(int((shares < _KEPT_POWER).sum()) + 1, _MOST_KEPT)
 
 
 def uniform_coil(
-    maps: Complex[np.ndarray, "coils *shape"], tissue: Float[np.ndarray, "*shape"]
+    maps: Complex[np.ndarray, "coils *shape"], tissue: Float[np.ndarray, "*shape"], any_phase: bool = False
 ) -> tuple[Complex[np.ndarray, " coils"], float]:
-    """The combination of the maps that is closest to 1 over the tissue, and its root-mean-square distance from 1."""
+    """The combination of the maps that is closest to 1 over the tissue, and its root-mean-square distance from 1.
+
+    With `any_phase` only its magnitude need be 1.
+    """
     flat, shares = maps.reshape(len(maps), -1), tissue.ravel() / tissue.sum()
     gram = (flat.conj() * shares) @ flat.T
     ridge = _UNIFORM_RIDGE * np.trace(gram).real / len(gram)
-    combination = np.linalg.solve(gram + ridge * np.eye(len(gram)), flat.conj() @ shares)
-    return combination, float(np.sqrt(np.abs(combination @ flat - 1) ** 2 @ shares))
+    inverse, target = np.linalg.inv(gram + ridge * np.eye(len(gram))), np.ones(len(shares), flat.dtype)
+    for _ in range(15 if any_phase else 1):
+        combination = (inverse @ (flat @ (shares * target.conj())).conj()).astype(flat.dtype)
+        target = np.sign(combination @ flat) if any_phase else target
+    return combination, float(np.sqrt(np.abs(combination @ flat - target) ** 2 @ shares))

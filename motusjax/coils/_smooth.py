@@ -29,7 +29,7 @@ class Basis:
 
     def __init__(self, grid: Grid, free_constant: bool = False) -> None:
         self._grid, self._orders = grid, np.arange(_ORDER[grid.ndim] + 1)
-        square = sum(np.ix_(*[self._orders**2] * grid.ndim))
+        square = (np.indices((len(self._orders),) * grid.ndim) ** 2).sum(0)
         self._kept = square <= self._orders[-1] ** 2
         self._sizes = (1 + square[self._kept] / _KNEE**2) ** -2
         self._sizes[0] *= 100 if free_constant else 1
@@ -75,7 +75,7 @@ def fit_smooth(average: Average, basis: Basis, seen: Images, least_ridge: float 
     for block in np.array_split(np.arange(len(basis)), len(basis) // 16):
         functions = basis.maps(np.eye(len(basis))[block], grid)
         responses = sum(image.conj() * average.normal((image * functions).astype(np.complex64)) for image in seen)
-        gram[:, block] = basis.adjoint(responses, grid).T
+        gram[:, block] = basis.adjoint(np.asarray(responses), grid).T
     powers, vectors = np.linalg.eigh((gram + gram.conj().T) / 2)
     powers = np.maximum(powers, 0)
     projected = basis.adjoint(per_map(seen.conj() * average.adjoint, seen), grid) @ vectors.conj()
