@@ -46,7 +46,7 @@ class Field:
         axes = range(self.grid.ndim)
         return determinant([[self._sample((j,))[i] + float(i == j) for j in axes] for i in axes])
 
-    def mean_product(self, pairs: DerivativePairs) -> Float[Array, ""]:
+    def _mean_product(self, pairs: DerivativePairs) -> Float[Array, ""]:
         """The sum over `pairs` of the mean dot product of two derivatives, each given as a tuple of axes.
 
         For B-splines this is exact and never touches the grid.

@@ -47,7 +47,7 @@ class Curvature(Penalty):
 
     def __call__(self, field: Field) -> Float[Array, ""]:
         pairs = itertools.product(range(field.grid.ndim), repeat=2)
-        return field.length**4 * field.mean_product([((i, i), (j, j)) for i, j in pairs])
+        return field.length**4 * field._mean_product([((i, i), (j, j)) for i, j in pairs])
 
 
 class Bending(Penalty):
@@ -55,7 +55,7 @@ class Bending(Penalty):
 
     def __call__(self, field: Field) -> Float[Array, ""]:
         pairs = itertools.product(range(field.grid.ndim), repeat=2)
-        return field.length**4 * field.mean_product([(pair, pair) for pair in pairs])
+        return field.length**4 * field._mean_product([(pair, pair) for pair in pairs])
 
 
 class Sliding(Penalty):

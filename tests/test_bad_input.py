@@ -73,6 +73,11 @@ def test_samples_left_out_for_lying_beyond_the_band_are_announced():
         mj.Problem(IMAGE, mj.KSpace(SAMPLES, K * 8), mj.Rigid())
 
 
+def test_a_trajectory_that_is_blind_in_one_direction_is_announced():
+    with pytest.warns(UserWarning, match="cannot be seen"):
+        mj.Problem(IMAGE, mj.KSpace(SAMPLES, K[:, :1] * [0.6, 0.8]), mj.Rigid())
+
+
 def test_importing_changes_no_setting_and_starts_nothing():
     script = (
         "import jax, sys; before = dict(jax.config.values); import motusjax; from jax._src import xla_bridge;"

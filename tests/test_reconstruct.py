@@ -151,7 +151,7 @@ def test_box_constraints_hold_and_are_reported(optimiser):
 
 def test_tissue_that_crosses_the_edge_does_not_pull_the_field():
     def body(r):
-        return np.exp(-((r[..., 0] / 70) ** 4)) * (1 + 0.5 * blobs(r)) * (1 + 0.8 * np.tanh(r[..., 1] / 30))
+        return np.exp(-((r[..., 0] / 70) ** 4)) * (1 + 0.5 * blobs(r)) * (1 + 0.5 * np.tanh(r[..., 1] / 30))
 
     points, k = BLOB_GRID.points, mj.trajectories.cartesian(BLOB_GRID, 16)
     image, kspace = mj.Image(body(points), 5), mj.KSpace(dense_sum(body(points - [0, 12]), points, k), k)

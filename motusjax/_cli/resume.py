@@ -1,17 +1,14 @@
 """The checkpoint folder that lets an interrupted command carry on."""
 
 import logging
-import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
 
 from .._result import Result
+from .._solve.checkpoint import LABEL, DamagedChunkError, OtherInputsError
 from .console import is_first_process
 from .outputs import Inputs
-
-# Only a folder with this file is a checkpoint, and no other is ever removed.
-_LABEL = "inputs.sha256"
 
 
 def checkpoint_beside(output: Path, inputs: Inputs) -> Path:
@@ -30,12 +27,10 @@ def fit_resumably(fit: Callable[[], Result], folder: Path, force: bool) -> Resul
     try:
         try:
             return fit()
-        except ValueError as error:
-            # Whatever is wrong with a checkpoint, the error names its folder.
-            if str(folder) not in str(error) or (is_first_process() and not _is_checkpoint(folder)):
+        except DamagedChunkError:
+            if not force:
                 raise
-            if not force and f"{folder}{os.sep}" in str(error):
-                raise  # one damaged file, without which the rest can be kept
+        except OtherInputsError as error:
             if not force:
                 raise ValueError(
                     f"The checkpoint {folder} was made with different inputs or options: "
@@ -58,11 +53,11 @@ def remove_checkpoint(folder: Path) -> None:
 
 
 def _is_checkpoint(folder: Path) -> bool:
-    return (folder / _LABEL).is_file()
+    return (folder / LABEL).is_file()
 
 
 def _holds_work(folder: Path) -> bool:
-    return _is_checkpoint(folder) and any(path.name != _LABEL for path in folder.glob("[!.]*"))
+    return _is_checkpoint(folder) and any(path.name != LABEL for path in folder.glob("[!.]*"))
 
 
 def _remove_if_unused(folder: Path) -> None:

@@ -14,6 +14,20 @@ from jaxtyping import Bool, Int
 from .._atomic import PathLike, atomic_write
 from .solve import FrameFits
 
+# Only a folder with this file is a checkpoint.
+LABEL = "inputs.sha256"
+
+
+class OtherInputsError(ValueError):
+    """The checkpoint belongs to another run."""
+
+
+class DamagedChunkError(ValueError):
+    """One file of the checkpoint cannot be read. The others can be kept."""
+
+
+_REFUSALS = (OtherInputsError, DamagedChunkError, ValueError, OSError)
+
 
 class Checkpoint:
     """A folder with a fingerprint of the inputs and one file for each finished chunk. Only the first host uses it."""
@@ -31,10 +45,10 @@ class Checkpoint:
             except (OSError, ValueError) as error:
                 refusal = error
         # The other hosts must hear of a refusal too, or they would wait for the first for ever.
-        refused = np.array([refusal is not None])
+        refused = np.array([isinstance(refusal, kind) for kind in _REFUSALS])
         _broadcast(refused)
-        if refused[0]:
-            raise refusal or ValueError(f"The first host could not use the checkpoint {self.folder}: see its error.")
+        if refused.any():
+            raise refusal or _REFUSALS[refused.argmax()](f"The first host refused the checkpoint {self.folder}.")
         for array in (done, *into):
             _broadcast(array)  # type: ignore[arg-type]
         return done
@@ -48,14 +62,14 @@ class Checkpoint:
         if self.folder.is_file():
             raise ValueError(f"The checkpoint {self.folder} is a file: give a folder.")
         self.folder.mkdir(parents=True, exist_ok=True)
-        label = self.folder / "inputs.sha256"
+        label = self.folder / LABEL
         if not label.exists():
             if any(self.folder.glob("[!.]*")):
                 raise ValueError(f"{self.folder} holds other files: give a new or empty folder as the checkpoint.")
             with atomic_write(label) as draft:
                 draft.write_text(self.fingerprint)
         elif label.read_text() != self.fingerprint:
-            raise ValueError(
+            raise OtherInputsError(
                 f"The checkpoint {self.folder} was made with different inputs or options: "
                 "use the same ones to resume, or delete it or name another folder to start again."
             )
@@ -68,7 +82,7 @@ class Checkpoint:
                     for name, array in into._asdict().items():
                         array[frames] = chunk[name]
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-                raise ValueError(f"{path} is damaged: delete it, and its frames are computed again.") from error
+                raise DamagedChunkError(f"{path} is damaged: delete it, and its frames are computed again.") from error
             done[frames] = True
 
 

@@ -35,6 +35,13 @@ def check_kspace(kspace: KSpace, grid: Grid) -> None:
             f"The trajectory reaches only {highest.max():.3g} cycles/mm, less than half a cycle across the field of "
             "view, so it holds no position. Check that it is in cycles/mm and that the spacing is in mm."
         )
+    spread = np.linalg.eigvalsh(k.T.astype(float) @ k)
+    if spread[0] < 1e-10 * spread[-1]:
+        warnings.warn(
+            "The samples lie in one plane or line through the centre of k-space, so motion across it cannot be seen "
+            "and is left near zero. For a single slice, use a 2D reference and trajectory.",
+            stacklevel=4,
+        )
     beyond = 1 - within(k, tuple(nyquist(grid))).mean()
     if beyond > 0.25 and highest.max() > 1.05 * nyquist(grid).max():
         warnings.warn(
