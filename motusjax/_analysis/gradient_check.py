@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import is_traced, numeric, positive_number, whole_number
+from .._arrays import complex_dtype, is_traced, numeric, positive_number, real_dtype, whole_number
 from .verdict import GradientCheck
 
 Arrays = list[np.ndarray]
@@ -122,7 +122,9 @@ def _flattened(function: Callable[[Any], Any], point: Any) -> tuple[tuple[str, .
     if not chosen:
         raise TypeError("point holds no floating-point array to differentiate: write 1.0 for 1, or use astype(float).")
     names = tuple(jax.tree_util.keystr(paths[i][0], simple=True, separator=".") or "point" for i in chosen)
-    arrays = [np.asarray(jnp.asarray(numeric(paths[i][1], name))) for i, name in zip(chosen, names, strict=True)]
+    # In the working precision: one single-precision array would otherwise blunt the check of them all.
+    checked = (numeric(paths[i][1], name) for i, name in zip(chosen, names, strict=True))
+    arrays = [np.asarray(x, complex_dtype() if np.iscomplexobj(x) else real_dtype()) for x in checked]
 
     def flat(values: Any) -> Array:
         given = dict(zip(chosen, values, strict=True))

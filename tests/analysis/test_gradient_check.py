@@ -23,8 +23,9 @@ def sine_with_slope(factor):
 
 @pytest.mark.parametrize("double", [False, True])
 def test_a_right_derivative_passes_with_slope_two(double):
+    point = {"a": POINT.astype(np.float32), "b": 1 + 2j, "n": 3}
     with jax.enable_x64(double):
-        check = mj.check_gradient(lambda x: jnp.exp(1j * x["a"]) * x["b"] ** 2, {"a": POINT, "b": 1 + 2j, "n": 3})
+        check = mj.check_gradient(lambda x: jnp.exp(1j * x["a"]) * x["b"] ** 2, point)
     assert check
     assert check.inputs == ("a", "b")
     np.testing.assert_allclose(check.slope, 2, atol=0.1)

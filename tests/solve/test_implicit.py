@@ -10,9 +10,12 @@ from motusjax._solve.implicit import attach_derivative
 
 
 @pytest.fixture(autouse=True)
-def double_precision():
+def double_precision_and_quick_compilation():
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
     with jax.enable_x64():
         yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def test_a_quadratic_has_its_closed_form_and_bound_entries_stay():

@@ -1,0 +1,55 @@
+"""One `jax.grad` of a motion error through the solve and the inversion, against finite differences of whole fits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from _output import Output
+from jaxtyping import Array
+
+import motusjax as mj
+
+jax.config.update("jax_enable_x64", True)
+# The problem is tiny, so compiling well would take longer than it saves.
+jax.config.update("jax_disable_most_optimizations", True)
+output = Output("implicit_gradient")
+phantom = mj.phantoms.torso((24, 24), excursions=[12])
+kspace = phantom.kspace(mj.trajectories.golden_angle(8, 12, 28.0), noise=0.05)
+start = phantom.grid.points[phantom.region]
+end = phantom.transform(start)[0]
+# The theorem holds at a minimum, so the fit runs until rounding stops it.
+options = {"levels": 1, "tolerance": 1e-15, "iterations": 5000, "accuracy": 1e-12}
+problem = mj.Problem(phantom.reference, kspace, mj.BSpline(count=6), penalties=mj.Bending(1.0), **options)
+
+
+def motion_error(inputs: dict[str, Array]) -> tuple[Array, Array]:
+    """The mean squared miss of the fitted inverse in mm², and whether the fit converged."""
+    changed = mj.KSpace(inputs["samples"], inputs["trajectory"])
+    result = mj.solve(problem.replace(kspace=changed, penalties=mj.Bending(inputs["weight"])))
+    return jnp.mean(jnp.sum((result.motion.inverse_transform(end)[0] - start) ** 2, -1)), result.converged[0]
+
+
+point = {"weight": np.float64(1.0), "samples": kspace.samples, "trajectory": kspace.trajectory}
+check = mj.check_gradient(
+    lambda x: motion_error(x)[0], point, tolerance=1e-3, steps=np.logspace(-1, -5, 9), directions=2
+)
+output.table(
+    "The gradient of the motion error",
+    ["with respect to", "finite differences", "Taylor slope", "adjoint identity"],
+    zip(check.inputs, check.difference_error, check.slope, check.adjoint_error, strict=True),
+)
+output.figure(check.plot())
+output.require(f"the gradient check passes at {check.tolerance:g}", check.passed and check.size.all())
+
+# A use for it: bisect on the sign of the slope to find the best weight.
+value_and_grad, low, high, rows = jax.jit(jax.value_and_grad(motion_error, has_aux=True)), 1e-2, 1e4, []
+for _ in range(7):
+    weight = np.sqrt(low * high)
+    (error, converged), gradient = value_and_grad({**point, "weight": weight})
+    rows.append((weight, float(error), weight * float(gradient["weight"]), bool(converged)))
+    low, high = (low, weight) if gradient["weight"] > 0 else (weight, high)
+output.table(
+    "Following the slope to the best weight", ["weight", "error mm²", "slope by log weight", "converged"], rows
+)
+output.require("every fit converged", all(row[3] for row in rows))
+output.at_most("last error against the least seen", rows[-1][1] / min(row[1] for row in rows), 1.01)
+output.finish()

@@ -1,0 +1,54 @@
+"""A designed trajectory against the truncated block and spirals of as many samples, on poses and noise it never saw."""
+
+import numpy as np
+from _output import Output
+from matplotlib.figure import Figure
+
+import motusjax as mj
+
+SAMPLES, FIXED, RESOLUTION, NOISE, POSES, DRAWS = 125, 25, 16.0, 0.1, 10, 20
+
+output, rng = Output("trajectory_design"), np.random.default_rng(0)
+phantom = mj.phantoms.head((48, 48, 48), frames=POSES, seed=1)
+reference, points = phantom.reference, phantom.grid.points[phantom.region][::20]
+limits = np.repeat([np.radians(7), 6], 3)
+expected = mj.Motion(mj.Rigid(), rng.uniform(-limits, limits, (8, 6)), phantom.grid)
+
+
+def longest_step(trajectory: np.ndarray) -> float:
+    return float(np.linalg.norm(np.diff(trajectory, axis=0), axis=1).max())
+
+
+# The design may go no further and no faster than the widest spiral, from which it starts.
+spirals = {f"spiral to {n * RESOLUTION:g} mm": mj.trajectories.spiral(SAMPLES, n * RESOLUTION) for n in (1, 2, 3)}
+start = next(iter(spirals.values()))
+designed = mj.design_trajectory(
+    reference, start, expected, max_step=longest_step(start), resolution=RESOLUTION, fixed=FIXED
+)
+trajectories = {"block": mj.trajectories.cartesian(phantom.grid, phantom.grid.size / SAMPLES), **spirals}
+trajectories["designed"] = designed
+
+# The samples are those of images of the moved phantom. One call for all trajectories draws each image once.
+clean = np.split(phantom.kspace(np.concatenate(list(trajectories.values()))).samples[:, 0], len(trajectories), axis=1)
+deviation = NOISE * np.abs(reference.array).max() * np.sqrt(phantom.grid.size / 2)
+true, errors, rows = np.tile(phantom.transform(points), (DRAWS, 1, 1)), {}, []
+for (name, trajectory), samples in zip(trajectories.items(), clean, strict=True):
+    real, imaginary = rng.normal(0, deviation, (2, DRAWS * POSES, SAMPLES))
+    kspace = mj.KSpace(np.tile(samples, (DRAWS, 1)) + real + 1j * imaginary, trajectory)
+    # Unweighted residuals reach the bound. Every fit starts from no motion.
+    result = mj.solve(mj.Problem(reference, kspace, mj.Rigid(), ramp=False, levels=1))
+    squares = ((np.asarray(result.motion.transform(points)) - true) ** 2).sum(-1).mean(1)
+    errors[name] = np.sqrt(squares.mean())
+    rows.append((name, 1000 * longest_step(trajectory), result.converged.sum(), errors[name], np.sqrt(squares.max())))
+header = ["trajectory", "longest step, cycles/m", "converged", "RMS motion error mm", "worst fit"]
+output.table(f"{SAMPLES} samples, {POSES} poses, {DRAWS} noise draws of each", header, rows)
+
+figure = Figure(figsize=(12, 3.8), layout="constrained")
+for place, (title, trajectory) in enumerate({"start": start, "designed": designed}.items(), 1):
+    figure.add_subplot(1, 3, place, projection="3d", title=f"{title} (cycles/m)").plot(*(1000 * trajectory.T), ".-")
+figure.add_subplot(133, xlabel="RMS motion error (mm)").barh(list(errors), list(errors.values()))
+output.figure(figure)
+output.at_most("longest step against the limit", longest_step(designed) / longest_step(start), 1.0001)
+output.at_least("gain over the block", errors["block"] / errors["designed"], 1.2)
+output.at_least("gain over the best spiral", min(errors[name] for name in spirals) / errors["designed"], 1.2)
+output.finish()
