@@ -19,10 +19,11 @@ from .workers import Workers
 
 
 class Bins(NamedTuple):
-    """Each bin's samples, mean weights and share of the series. A spare bin has no share."""
+    """Each bin's samples, mean weights, most unusual weights and share of the series. A spare bin has no share."""
 
     samples: Samples
     weights: Float[np.ndarray, "bins R"]
+    outermost: Float[np.ndarray, "bins R"]
     shares: Float[np.ndarray, " bins"]
 
     @classmethod
@@ -32,7 +33,7 @@ class Bins(NamedTuple):
             np.zeros((count, coils, cells.room), complex_dtype()),
             np.zeros((count, cells.room, ndim), real_dtype()),
         )
-        return cls(Samples(values, k, k[..., 0]), np.zeros((count, rank)), np.zeros(count))
+        return cls(Samples(values, k, k[..., 0]), np.zeros((count, rank)), np.zeros((count, rank)), np.zeros(count))
 
 
 class Cells(NamedTuple):
@@ -84,4 +85,6 @@ def pool(
     values = own.reshape(count, cells.room, -1) + means(found.residual.real) + 1j * means(found.residual.imag)
     roots = np.sqrt(mass.reshape(count, -1) / totals[:, None]).astype(real_dtype())
     pooled = Samples(values.transpose(0, 2, 1).astype(complex_dtype()), k, roots)
-    return Bins(pooled, members.T @ weights / totals[:, None], totals / totals.sum())
+    unusual = (weights**2 / ((weights**2).mean(0) + 1e-12)).sum(1)
+    outermost = weights[(members * unusual[:, None]).argmax(0)]
+    return Bins(pooled, members.T @ weights / totals[:, None], outermost, totals / totals.sum())

@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, real_dtype
 from .._forward import Source
+from .._grid import tiling_grid
 from .._models import BSpline
 from .._models.base import Parameters
-from .._penalties import Penalty
+from .._penalties import Folding, Penalty
 from .._solve.objective import Objective, Samples, stiffness
 from .._solve.outcome import Budget, Outcome
 from .._solve.quasi_newton import lbfgs
@@ -32,7 +33,8 @@ def fit_components(
     powers, axes = np.linalg.eigh((bins.weights.T * bins.shares) @ bins.weights)
     whitening = axes / np.sqrt(powers + 1e-6 * powers.max() + 1e-12)
     weights, shares, whitening, start = (
-        array.astype(real_dtype()) for array in (bins.weights, bins.shares, whitening, start)
+        array.astype(real_dtype())
+        for array in (np.stack([bins.weights, bins.outermost], 1), bins.shares, whitening, start)
     )
     terms = (spline, source, penalties)
     return jax.device_get(_minimise(terms, bins.samples, weights, shares, whitening, start, budget, workers))
@@ -42,7 +44,7 @@ def fit_components(
 def _minimise(
     terms: tuple[BSpline, Source, tuple[Penalty, ...]],
     samples: Samples,
-    weights: Float[AnyArray, "bins R"],
+    weights: Float[AnyArray, "bins 2 R"],
     shares: Float[AnyArray, " bins"],
     whitening: Float[AnyArray, "R R"],
     start: Float[AnyArray, "R *coefficients"],
@@ -57,7 +59,7 @@ def _minimise(
 
     def one_bin(terms: tuple, item: tuple[Samples, Parameters]) -> tuple[Array, Parameters]:
         objective = Objective(*terms, item[0])  # type: ignore[call-arg]
-        return jax.value_and_grad(lambda coefficients: objective(coefficients)[0])(item[1])
+        return jax.value_and_grad(lambda pair: objective(pair[0])[0] + _barrier(objective, pair[1]))(item[1])
 
     def function(step: Float[Array, " n"]) -> tuple[Array, None]:
         fields = jnp.tensordot(weights, components(step), 1, precision="highest")
@@ -69,3 +71,10 @@ def _minimise(
 
     outcome = lbfgs(function, jnp.zeros(start.size, start.dtype), budget)
     return outcome._replace(point=components(outcome.point))
+
+
+def _barrier(objective: Objective, outermost: Parameters) -> Float[Array, ""]:
+    """A bin's outermost frame folds before its mean does, so `Folding` guards that too, between the usual probes."""
+    model, grid = objective.model, objective.source.grid
+    field = model._field(outermost, grid, tiling_grid(grid, np.subtract(model._probe_grid(grid, 2).shape, 1)))
+    return jnp.asarray(sum(term.weight * term(field) for term in objective.penalties if isinstance(term, Folding)))

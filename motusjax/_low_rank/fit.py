@@ -93,8 +93,10 @@ class _Series:
         self.cells = [Cells.of(samples, self.grid) for samples in self.samples]
         self.tissue, self.scale = Tissue(self.model._spline, self.sources[-1]), float(prepared.scale)
         self.length = anatomical_length(self.grid)
+        # Finer bins follow large motion better, and in 2D they cost little.
+        wanted = (self.model.rank + 1) * (4 if self.grid.ndim == 2 else 2)
         # Spare room in the last chunk costs nothing, so it is filled with further bins.
-        self.bins = min(len(problem.kspace), -(-(2 * self.model.rank + 2) // workers.chunk) * workers.chunk)
+        self.bins = min(len(problem.kspace), -(-wanted // workers.chunk) * workers.chunk)
 
     def compile(self, level: int) -> None:
         """Levels compile side by side sooner than one after another."""

@@ -44,7 +44,8 @@ def set_up(
 ) -> Setup:
     grid, model, count = reference.grid, motion.model, 1 if coils is None else len(coils.mixing)
     if trajectory is None:
-        trajectory = np.linspace(-0.5, 0.5, 1025)[:, None] / np.array(grid.spacing)
+        # A spoke along each axis stands for any trajectory in the reference's band.
+        trajectory = np.kron(np.eye(grid.ndim), np.linspace(-0.5, 0.5, 1025)[:, None]) / grid.spacing
     kspace, table = KSpace(np.ones((1, count, len(trajectory))), trajectory), None
     options = {"sensitivities": None if coils is None else coils.sensitivities, "levels": 1, **options}
     for detail in _resolutions(model, grid) if resolution is None else [resolution]:
