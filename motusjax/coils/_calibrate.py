@@ -22,7 +22,7 @@ VirtualCoils = int | Literal["uniform"] | None
 
 # With fewer independent samples than this, given maps cannot be checked against the data.
 _TELLING_CELLS = 32
-_UNEVEN = 0.25
+_UNEVEN = 0.1
 _log = logging.getLogger("motusjax")
 
 
