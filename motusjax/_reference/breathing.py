@@ -40,12 +40,16 @@ def breathing_signal(kspace: KSpace, *, skip: int | None = None) -> Float[np.nda
         )
     used = np.flatnonzero(present[first:]) + first
     course = _slow_component(centres[used])
-    low, high = np.percentile(course, [5, 95])
-    if not high - low > 1e-6:
+    if not np.ptp(np.percentile(course, [5, 95])) > 1e-6:
         raise ValueError("The centre of k-space is the same in all frames, so it shows no breathing: check the frames.")
-    if np.median(course) > (low + high) / 2:
-        course, low, high = -course, -high, -low
-    return np.interp(np.arange(len(kspace)), used, (course - low) / (high - low), left=np.nan)
+    return np.interp(np.arange(len(kspace)), used, from_exhale(course), left=np.nan)
+
+
+def from_exhale(course: Float[np.ndarray, " frames"]) -> Float[np.ndarray, " frames"]:
+    """`course` from about 0, at the end where it lingers, to about 1."""
+    low, high = np.percentile(course, [5, 95])
+    scaled = (course - low) / max(high - low, 1e-30)
+    return 1 - scaled if np.median(scaled) > 0.5 else scaled
 
 
 def unsteady_frames(kspace: KSpace) -> int:

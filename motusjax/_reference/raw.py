@@ -21,12 +21,14 @@ from .._result import Result
 from .._solve import Problem
 from .._status import Status
 from ..coils._calibrate import VirtualCoils, calibrate, check_virtual_coils
-from .breathing import FEWEST_FRAMES, breathing_signal, check_frames, checked_skip, unsteady_frames
+from .breathing import FEWEST_FRAMES, breathing_signal, check_frames, checked_skip, from_exhale, unsteady_frames
 from .image import blank_like, reconstruct_image
-from .view import times, view_of
+from .view import View, times, view_of
 
 # The share of the frames that makes the first reference.
 _EXHALE = 0.3
+# Those frames are chosen again if the motion puts them this share of a breath further from exhale than they need be.
+_OFF_EXHALE = 0.1
 # Options that describe the signal, and so hold for the images too; and those that say how to compute a fit.
 _PHYSICS, _COMPUTING = ("mask", "conserve", "edges", "backend"), ("batch_size", "devices")
 _USABLE = (Status.CONVERGED, Status.ITERATION_LIMIT)
@@ -88,10 +90,7 @@ def reconstruct_raw(
     _log.info("Reconstructing a first reference from %d frames.", len(first))
     image = reconstruct_image(blank, kspace[first], **imaging)
 
-    motion: Motion | None = None
-    for index in range(rounds):
-        _log.info("Round %d of %d: fitting the motion, then the image.", index + 1, rounds)
-        last = index == rounds - 1
+    def fit(image: Image, motion: Motion | None, last: bool) -> tuple[Result, View]:
         # The spectrum of one image gives affine motion far faster than a model with maps does.
         choice = virtual_coils if last else "uniform" if whole else 1
         view = view_of(image, coils, choice, sensitivities is None)
@@ -104,7 +103,19 @@ def reconstruct_raw(
         with warnings.catch_warnings():
             if not last:
                 warnings.simplefilter("ignore", UserWarning)
-            result = reconstruct(times(image, view.factor), kspace, own, **settings)
+            return reconstruct(times(image, view.factor), kspace, own, **settings), view
+
+    motion: Motion | None = None
+    for index in range(rounds):
+        _log.info("Round %d of %d: fitting the motion, then the image.", index + 1, rounds)
+        last = index == rounds - 1
+        result, view = fit(image, motion, last)
+        if index == 0 and not (last or whole) and breathing is None:
+            better = _exhale_by_motion(result.motion, first, skip)
+            if better is not first:
+                _log.info("The breathing signal missed exhale: making the reference again from the fitted motion.")
+                first, image = better, reconstruct_image(blank, kspace[better], **imaging)
+                result, view = fit(image, None, last)
         motion, used = result.motion, _usable(result, steady, last)
         image = reconstruct_image(
             blank, kspace[used], motion=motion[used], start=image, iterations=6 if last else 3, **imaging
@@ -142,6 +153,14 @@ def _exhale(kspace: KSpace, breathing: ArrayLike | None, skip: int) -> Frames:
     if not len(frames):
         raise ValueError("breathing has no finite value after the skipped frames: check how it was read.")
     return np.sort(frames[np.argsort(course[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
+
+
+def _exhale_by_motion(motion: Motion, chosen: Frames, skip: int) -> Frames:
+    """Exhale by the first weight of a low-rank motion, or `chosen` if those frames are nearly as good."""
+    weights = np.asarray(motion.parameters)[skip:, 0]
+    course = from_exhale(weights)
+    best = np.sort(np.argsort(course)[: len(chosen)])
+    return best + skip if course[chosen - skip].mean() - course[best].mean() > _OFF_EXHALE else chosen
 
 
 def _resolution(blank: Image, model: Model, last: bool) -> float:

@@ -32,6 +32,13 @@ def test_a_raw_file_alone_gives_motion_and_a_sharp_image(command):  # noqa: F811
     assert misfit(np.abs(result.reference.array), truth) < 0.6 * misfit(np.abs(blurred.array), truth)
 
 
+def test_exhale_is_found_from_the_motion_when_the_breathing_signal_fails(monkeypatch):
+    phantom, depth, kspace = free_breathing()
+    monkeypatch.setattr("motusjax._reference.raw.breathing_signal", lambda *_, **__: np.arange(len(depth)) % 3.0)
+    result = mj.reconstruct_raw(BLANK, kspace, mj.LowRank(rank=2))
+    assert depth[result.settings["raw"]["first_frames"]].max() < 3 and motion_error(result.motion, phantom).mean() < 1.5
+
+
 def test_rigid_motion_of_a_body_that_jumps_between_poses():
     picture = mj.phantoms.torso((96, 96), excursions=[0], phase=True).reference
     poses = np.repeat([[0, 0, 0], [0.1, 5, -4], [-0.05, -4, 6]], [5, 4, 3], 0)
