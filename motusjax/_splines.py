@@ -1,5 +1,7 @@
 """Uniform cubic B-splines: the basis along one axis, and values at scattered points."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,13 @@ def gram(count: int, left: int, right: int) -> Float[np.ndarray, "count count"]:
     position = (np.arange(count - 3)[:, None] + (nodes + 1) / 2).ravel()
     share = np.tile(weights / 2, count - 3) / (count - 3)
     return basis(position, count, left).T @ (share[:, None] * basis(position, count, right))
+
+
+@functools.cache
+def projection(old: int, new: int) -> Float[np.ndarray, "new old"]:
+    """Takes the coefficients of `old` splines to those of the closest curve of `new` splines on the same span."""
+    span = np.linspace(0, 1, 4 * max(old, new))
+    return np.linalg.lstsq(basis(span * (new - 3), new), basis(span * (old - 3), old))[0]
 
 
 def evaluate(coefficients: Inexact[Array, "*counts C"], position: Float[Array, " d"]) -> Inexact[Array, " C"]:

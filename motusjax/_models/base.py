@@ -41,6 +41,14 @@ class Model(eqx.Module):
         """What a coarse level adds, to keep the field from bending in ways that its samples cannot see."""
         return ()
 
+    def _coarsened(self, grid: Grid, resolution: float) -> "Model":
+        """The model that a coarse level fits instead: one with no more detail than `resolution` mm can show."""
+        return self
+
+    def _transfer(self, parameters: AnyArray, source: "Model", grid: Grid) -> AnyArray:
+        """The `(frames, ...)` parameters of `source`, a coarsened or finer form of this model, as this model's."""
+        return parameters
+
     def _bounds(self, grid: Grid) -> tuple[np.ndarray, np.ndarray] | None:
         """Lower and upper limits on the parameters."""
         return None

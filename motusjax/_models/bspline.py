@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _splines
-from .._arrays import along_axes, numeric, real_dtype, whole_number
+from .._arrays import AnyArray, along_axes, namespace, numeric, real_dtype, whole_number
 from .._field import Axes, DerivativePairs, Field
 from .._grid import Grid, anatomical_length, make_grid
 from .._penalties import Bending, Folding, Penalty, Sliding, VolumeChange
@@ -58,6 +58,19 @@ class BSpline(Model):
         # In proportion to the volume that one sample must account for: more data, less prior.
         return (Bending(0.025 * (resolution / anatomical_length(grid)) ** 3),)
 
+    def _coarsened(self, grid: Grid, resolution: float) -> Model:
+        # Still wider knots would smear an organ's motion into the wall beside it, from where it does not return.
+        step = min(2.2 * resolution, 2 * anatomical_length(grid))
+        intervals = np.maximum(np.round(grid.fov / step), 1).astype(int)
+        return BSpline(count=np.minimum(intervals + 3, self._counts(grid)))
+
+    def _transfer(self, parameters: AnyArray, source: Model, grid: Grid) -> AnyArray:
+        assert isinstance(source, BSpline)
+        counts = zip(source._counts(grid), self._counts(grid), strict=True)
+        matrices = [_splines.projection(*pair).astype(real_dtype()) for pair in counts]
+        xp = namespace(parameters)
+        return xp.moveaxis(along_axes(xp.moveaxis(parameters, 0, -2), matrices), 1, -1)
+
     def _counts(self, grid: Grid) -> tuple[int, ...]:
         given = self.count or self.spacing or (anatomical_length(grid),)
         if len(given) not in (1, grid.ndim):
@@ -92,20 +105,8 @@ class BSpline(Model):
             matrix = self._bases(grid, at, (axis,) * orders[-1])[axis].astype(real_dtype())
             return jnp.tensordot(expanded(orders[:-1]), matrix, (0, 1), precision="highest")
 
-        @functools.cache
-        def up_to_second_order() -> Array:
-            orders = [self._bases(grid, at, tuple(range(grid.ndim)) * order) for order in range(3)]
-            stacked = [np.concatenate(matrices).astype(real_dtype()) for matrices in zip(*orders, strict=True)]
-            return jnp.asarray(along_axes(parameters, stacked))
-
         def sample(axes: Axes) -> Float[Array, "d *shape"]:
-            orders = tuple(axes.count(axis) for axis in range(grid.ndim))
-            # Penalties want many derivatives on a small grid, where one product for them all compiles faster.
-            if at == self._probe_grid(grid, 2) and max(orders) <= 2:
-                return up_to_second_order()[
-                    :, *(slice(o * n, (o + 1) * n) for o, n in zip(orders, at.shape, strict=True))
-                ]
-            return expanded(orders)
+            return expanded(tuple(axes.count(axis) for axis in range(grid.ndim)))
 
         return Field(at, anatomical_length(grid), sample, functools.partial(self._mean_product, parameters, grid))
 

@@ -81,18 +81,24 @@ def fit_frames(
         budget = Budget(np.asarray(iterations, np.int32), np.asarray(plan.tolerance, real_dtype()))
         guides = model._guiding_penalties(grid, plan.levels[index].resolution) if index < finest else ()
         penalties = problem.penalties + guides
+        own = model._coarsened(grid, plan.levels[index].resolution) if index < finest else model
+        first = own._transfer(parameters, model, grid) if index < finest else parameters
         fit = fit_level(
-            model,
+            own,
             prepared.sources[index],
             penalties,
             samples[index],
-            parameters,
+            first,
             budget,
             plan.optimiser,
             devices,
             differentiable,
         )
-        return fit if is_traced(fit) else jax.device_get(fit)
+        fit = fit if is_traced(fit) else jax.device_get(fit)
+        if index == finest:
+            return fit
+        # Only the change is handed on, which keeps detail of the start that a coarser model cannot hold.
+        return fit._replace(parameters=parameters + model._transfer(fit.parameters - first, own, grid))
 
     def without_motion() -> LevelFit:
         return run(finest, start_parameters(None, model, grid, len(start)), 0)
