@@ -40,16 +40,14 @@ output.table(
 output.figure(check.plot())
 output.require(f"the gradient check passes at {check.tolerance:g}", check.passed and check.size.all())
 
-# A use for it: bisect on the sign of the slope to find the best weight.
-value_and_grad, low, high, rows = jax.jit(jax.value_and_grad(motion_error, has_aux=True)), 1e-2, 1e4, []
-for _ in range(7):
-    weight = np.sqrt(low * high)
+value_and_grad, rows, step = jax.jit(jax.value_and_grad(motion_error, has_aux=True)), [], 3e-3
+for weight in np.logspace(-1, 2, 4):
     (error, converged), gradient = value_and_grad({**point, "weight": weight})
-    rows.append((weight, float(error), weight * float(gradient["weight"]), bool(converged)))
-    low, high = (low, weight) if gradient["weight"] > 0 else (weight, high)
-output.table(
-    "Following the slope to the best weight", ["weight", "error mm²", "slope by log weight", "converged"], rows
-)
-output.require("every fit converged", all(row[3] for row in rows))
-output.at_most("last error against the least seen", rows[-1][1] / min(row[1] for row in rows), 1.01)
+    above, below = (value_and_grad({**point, "weight": weight * np.exp(h)})[0][0] for h in (step, -step))
+    slopes = weight * float(gradient["weight"]), float(above - below) / (2 * step)
+    rows.append((weight, float(error), *slopes, bool(converged)))
+header = ["weight", "error mm²", "jax.grad", "finite difference", "converged"]
+output.table("The slope of the error against the logarithm of the weight", header, rows)
+output.require("every fit converged", all(row[4] for row in rows))
+output.at_most("worst relative difference of the slopes", np.max([abs(row[2] / row[3] - 1) for row in rows]), 0.01)
 output.finish()

@@ -20,7 +20,7 @@ def longest_step(trajectory: np.ndarray) -> float:
 
 
 # The design may go no further and no faster than the widest spiral, from which it starts.
-spirals = {f"spiral to {n * RESOLUTION:g} mm": mj.trajectories.spiral(SAMPLES, n * RESOLUTION) for n in (1, 2, 3)}
+spirals = {f"spiral to {n * RESOLUTION:g} mm": mj.trajectories.spiral(SAMPLES, n * RESOLUTION) for n in (1, 2, 3, 4, 5)}
 start = next(iter(spirals.values()))
 designed = mj.design_trajectory(
     reference, start, expected, max_step=longest_step(start), resolution=RESOLUTION, fixed=FIXED

@@ -45,7 +45,8 @@ def test_weighted_error_bars_with_estimated_noise_match_the_scatter_of_fits():
 
 def test_a_direction_that_the_samples_cannot_see_has_an_enormous_bar():
     line = TRAJECTORY * [1, 0]
-    problem = mj.Problem(REFERENCE, mj.KSpace(samples(POSE, line), line), mj.Rigid())
+    with pytest.warns(UserWarning, match="one plane or line"):
+        problem = mj.Problem(REFERENCE, mj.KSpace(samples(POSE, line), line), mj.Rigid())
     bars = np.sqrt(np.diag(mj.cramer_rao(problem, TRUTH, noise=0.1)[0]))
     assert bars[2] > 1e4 and bars[1] < 10
 
