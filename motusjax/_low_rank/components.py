@@ -18,6 +18,9 @@ from .._solve.quasi_newton import lbfgs
 from .bins import Bins
 from .workers import Workers
 
+# The bins that fold hold few frames, so their share of the objective is too small to stop them.
+_OUTERMOST_FACTOR = 10
+
 
 def fit_components(
     spline: BSpline,
@@ -77,4 +80,5 @@ def _barrier(objective: Objective, outermost: Parameters) -> Float[Array, ""]:
     """A bin's outermost frame folds before its mean does, so `Folding` guards that too, between the usual probes."""
     model, grid = objective.model, objective.source.grid
     field = model._field(outermost, grid, tiling_grid(grid, np.subtract(model._probe_grid(grid, 2).shape, 1)))
-    return jnp.asarray(sum(term.weight * term(field) for term in objective.penalties if isinstance(term, Folding)))
+    costs = (term.weight * term(field) for term in objective.penalties if isinstance(term, Folding))
+    return _OUTERMOST_FACTOR * jnp.asarray(sum(costs))

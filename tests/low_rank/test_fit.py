@@ -74,10 +74,13 @@ def test_smoothing_halves_a_wave_of_twice_its_length():
     np.testing.assert_allclose(found[100:300].std(0) / waves[100:300].std(0), [0.5, 1, 0], atol=0.02)
 
 
-def test_without_a_table_the_fit_is_the_same(monkeypatch):
+def test_without_a_table_the_fit_is_as_good(monkeypatch):
     tabulated = scenes.result()
     monkeypatch.setattr(joint, "tabulate", lambda *_: None)
-    assert apart(scenes.fit(), tabulated) < 0.1
+    exact, phantom = scenes.fit(), scenes.training()[0]
+    # A table limits each round's step, so the two take different paths.
+    assert apart(exact, tabulated) < 0.2
+    assert abs(motion_error(exact.motion, phantom).mean() - motion_error(tabulated.motion, phantom).mean()) < 0.05
 
 
 def test_a_start_of_another_rank_is_used():
