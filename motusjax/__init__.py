@@ -3,22 +3,22 @@
 from . import coils, io, phantoms, trajectories
 from ._analysis import GradientCheck, check_gradient, cramer_rao, design_trajectory
 from ._choose import choose_penalties
-from ._coil_mixing import Coils
-from ._field import Field
 from ._forward import signal
-from ._grid import Grid
-from ._image import Geometry, Image
-from ._kspace import KSpace
+from ._inputs.coils import Coils
+from ._inputs.grid import Grid
+from ._inputs.image import Geometry, Image
+from ._inputs.kspace import KSpace
 from ._models import Affine, BSpline, LowRank, Model, Rigid
+from ._models.field import Field
+from ._models.penalties import Bending, Curvature, Folding, Penalty, Sliding, TotalVariation, VolumeChange
 from ._motion import Inversion, Motion
-from ._penalties import Bending, Curvature, Folding, Penalty, Sliding, TotalVariation, VolumeChange
 from ._reconstruct import reconstruct
 from ._reference import breathing_signal, reconstruct_image, reconstruct_raw
 from ._report import report
-from ._result import Result, load
+from ._result.result import Result, load
+from ._result.status import Status
 from ._simulate import simulate
 from ._solve import Problem, objective, solve
-from ._status import Status
 from ._tracker import Estimate, Tracker
 
 __all__ = [
@@ -48,8 +48,8 @@ __all__ = [
     "TotalVariation",
     "Tracker",
     "VolumeChange",
-    "check_gradient",
     "breathing_signal",
+    "check_gradient",
     "choose_penalties",
     "coils",
     "cramer_rao",

@@ -8,14 +8,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
-from ._arrays import numeric
-from ._grid import Grid
-from ._image import Image
-from ._kspace import KSpace
+from ._inputs.grid import Grid
+from ._inputs.image import Image
+from ._inputs.kspace import KSpace
 from ._models import LowRank, Model
-from ._penalties import Penalty
+from ._models.penalties import Penalty
 from ._reconstruct import calibrated
 from ._solve import Problem, objective, solve
+from ._support.arrays import numeric
 
 _HELD_OUT, _MOST_FRAMES = 0.15, 4
 

@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._arrays import whole_number
-from ._atomic import PathLike
-from ._coil_mixing import Coils
-from ._image import Image, require_image
-from ._kspace import KSpace, require_kspace
+from ._inputs.coils import Coils
+from ._inputs.image import Image, require_image
+from ._inputs.kspace import KSpace, require_kspace
 from ._low_rank import Workers, fit_low_rank, plan_series, schedule
 from ._models import LowRank, Model
 from ._motion import Motion
-from ._progress import progress_bar
-from ._result import Result
+from ._result.result import Result
 from ._solve import Problem
 from ._solve.checkpoint import Checkpoint
 from ._solve.series import fit_series, group_by_band, placed_on
-from ._solve.solve import as_result
 from ._solve.start import start_parameters
+from ._solve.summary import as_result
+from ._support.arrays import whole_number
+from ._support.atomic import PathLike
+from ._support.progress import progress_bar
 from .coils import calibrate
 
 

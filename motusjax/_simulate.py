@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ._image import Image, require_image
-from ._kspace import KSpace
+from ._inputs.image import Image, require_image
+from ._inputs.kspace import KSpace
 from .trajectories import cartesian
 
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._arrays import AnyArray, is_traced, numeric, real_dtype, squared_modulus
 from .._forward import Source
 from .._models import Model
 from .._models.base import Parameters
@@ -14,6 +13,7 @@ from .._motion import Motion
 from .._solve import Problem
 from .._solve.objective import Samples, sample_scales, select_samples
 from .._solve.prepare import prepare
+from .._support.arrays import AnyArray, is_traced, numeric, real_dtype, squared_modulus
 
 # Each parameter costs a column of the Jacobian; a model with more needs a penalty, and then is not unbiased.
 MOST_PARAMETERS = 64

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import numeric, positive_number, real_dtype, whole_number
-from .._band import check_dimensions, nyquist
 from .._forward import Source
-from .._image import Image, require_image
-from .._kspace import KSpace
+from .._inputs.band import check_dimensions, nyquist
+from .._inputs.image import Image, require_image
+from .._inputs.kspace import KSpace
 from .._models import Model
 from .._motion import Motion
 from .._solve import Problem
 from .._solve.prepare import prepare
+from .._support.arrays import numeric, positive_number, real_dtype, whole_number
 from .covariance import estimator, linearised, require_small, unit_covariance
 
 Trajectory = Float[Array, "M d"]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import complex_dtype, is_traced, numeric, positive_number, real_dtype, whole_number
+from .._support.arrays import complex_dtype, is_traced, numeric, positive_number, real_dtype, whole_number
 from .verdict import GradientCheck
 
 Arrays = list[np.ndarray]

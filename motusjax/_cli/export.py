@@ -5,7 +5,7 @@ import itertools
 from typing import Any
 
 from .. import io
-from .._result import load
+from .._result.result import load
 from ..io._write import FORMATS, earlier_files
 from ..io._write._export import FAILED
 from .arguments import add_output, flag, given, path

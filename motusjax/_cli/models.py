@@ -7,7 +7,7 @@ from collections.abc import Callable
 import motusjax
 
 from .._models import Affine, BSpline, LowRank, Model, Rigid
-from .._penalties import Penalty
+from .._models.penalties import Penalty
 from .arguments import count, flag, given, unique
 
 # Each model, and which option gives which of its arguments.

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from .. import io
-from .._image import Image
+from .._inputs.image import Image
 from .._reference.image import blank_like
 from ..io._read._formats import Format, identify
 from .arguments import count, flag, given, path, unique, variable_flag

@@ -12,8 +12,8 @@ from .. import io
 from .._forward import CONSERVED
 from .._forward.edges import EDGES
 from .._fourier import BACKENDS
-from .._image import Image
-from .._result import Result
+from .._inputs.image import Image
+from .._result.result import Result
 from ..io._summary import aligned, result_facts
 from ..io._verdicts import fit_failed
 from . import hosts

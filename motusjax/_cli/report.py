@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from .._report import report
-from .._result import load
+from .._result.result import load
 from .arguments import add_output, path
 from .console import say
 from .outputs import output_file

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from .._result import Result
+from .._result.result import Result
 from .._solve.checkpoint import LABEL, DamagedChunkError, OtherInputsError
 from .console import is_first_process
 from .outputs import Inputs

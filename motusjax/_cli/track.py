@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import io
-from .._atomic import PathLike
 from .._models import LowRank
 from .._report.subject import Subject
-from .._result import Result, load
+from .._result.result import Result, load
+from .._support.atomic import PathLike
 from .._tracker import Estimate, Tracker
 from ..io._patient import Patient
 from ..io._verdicts import fit_failed

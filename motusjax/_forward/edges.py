@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._grid import Grid
+from .._inputs.grid import Grid
 
 Faces = tuple[tuple[bool, bool], ...]
 EDGES = ("auto", "open", "closed")

@@ -6,8 +6,8 @@ import math
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._arrays import AnyArray, along_axes, real_dtype
-from .._grid import Grid, anatomical_length, make_grid, tiling_grid
+from .._inputs.grid import Grid, anatomical_length, make_grid, tiling_grid
+from .._support.arrays import AnyArray, along_axes, real_dtype
 from .edges import Faces
 
 # Motion moves signal between frequencies, so the reference must hold a wider band than the samples.

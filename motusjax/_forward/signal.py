@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from .._arrays import AnyArray, choice, complex_dtype, is_traced, numeric, positive_number, real_dtype
-from .._band import check_band, check_dimensions, nyquist
 from .._fourier import BACKENDS, Transform, find_lattice, fourier_sum
-from .._grid import Grid
-from .._image import Image, require_image
-from .._memory import require_memory
+from .._inputs.band import check_band, check_dimensions, nyquist
+from .._inputs.grid import Grid
+from .._inputs.image import Image, require_image
 from .._models.base import grid_points
-from .._small_matrices import determinant
+from .._support.arrays import AnyArray, choice, complex_dtype, is_traced, numeric, positive_number, real_dtype
+from .._support.memory import require_memory
+from .._support.small_matrices import determinant
 
 CONSERVED = ("mass", "brightness")
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._arrays import AnyArray
 from .._fourier import Spectrum, Transform, fourier_sum, real_fourier_sum
-from .._grid import Grid
+from .._inputs.grid import Grid
 from .._models import AffineFamily, Model
 from .._models.base import Parameters, grid_points
-from .._small_matrices import determinant
+from .._support.arrays import AnyArray
+from .._support.small_matrices import determinant
 from .edges import Faces, window
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float
 
-from .._arrays import complex_dtype
+from .._support.arrays import complex_dtype
 from .transform import Transform, fourier_sum
 
 

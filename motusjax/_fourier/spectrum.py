@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._arrays import AnyArray, along_axes, complex_dtype, namespace, real_dtype
-from .._grid import Grid
+from .._inputs.grid import Grid
+from .._support.arrays import AnyArray, along_axes, complex_dtype, namespace, real_dtype
 
 _BLOCK_SAMPLES = 16_384
 

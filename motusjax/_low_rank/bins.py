@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import complex_dtype, real_dtype
-from .._grid import Grid
+from .._inputs.grid import Grid
 from .._solve.objective import Samples
+from .._support.arrays import complex_dtype, real_dtype
 from .response import Response
 from .series import Pass, in_chunks
 from .weights import Weights

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, real_dtype
 from .._forward import Source
-from .._grid import tiling_grid
+from .._inputs.grid import tiling_grid
 from .._models import BSpline
 from .._models.base import Parameters
-from .._penalties import Folding, Penalty
+from .._models.penalties import Folding, Penalty
 from .._solve.objective import Objective, Samples, stiffness
 from .._solve.outcome import Budget, Outcome
 from .._solve.quasi_newton import lbfgs
+from .._support.arrays import AnyArray, real_dtype
 from .bins import Bins
 from .workers import Workers
 

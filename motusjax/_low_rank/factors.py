@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import along_axes
 from .._forward import VoxelSource
-from .._grid import Grid
+from .._inputs.grid import Grid
 from .._models import BSpline, LowRank
 from .._motion import Motion
 from .._solve.start import checked_start, start_parameters
+from .._support.arrays import along_axes
 
 
 class Factors(NamedTuple):

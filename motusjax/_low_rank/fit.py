@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import real_dtype
 from .._forward import VoxelSource
-from .._grid import anatomical_length
+from .._inputs.grid import anatomical_length
 from .._models import LowRank
 from .._motion import Motion
+from .._result.status import Status
 from .._solve import Problem
 from .._solve.checkpoint import Checkpoint
 from .._solve.objective import select_samples
 from .._solve.outcome import Budget, Outcome
 from .._solve.prepare import prepare
-from .._solve.solve import FrameFits
-from .._status import Status
-from .._threads import run_on_threads
+from .._solve.summary import FrameFits
+from .._support.arrays import real_dtype
+from .._support.threads import run_on_threads
 from .bins import Bins, Cells, pool
 from .components import fit_components
 from .explore import Explorer

@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any
 
-from .._image import Image, require_image
-from .._kspace import KSpace, require_kspace
+from .._inputs.image import Image, require_image
+from .._inputs.kspace import KSpace, require_kspace
 from .._models import LowRank
-from .._penalties import Bending, Curvature, Penalty
+from .._models.penalties import Bending, Curvature, Penalty
 from .._solve import Problem
 from .._solve.levels import used_samples, within
 from .._solve.shading import eased

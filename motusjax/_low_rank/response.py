@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._arrays import along_axes, complex_dtype, real_dtype
 from .._forward import Source, VoxelSource
-from .._memory import memory_limit
 from .._models import LowRank, Model
 from .._models.base import Parameters
+from .._support.arrays import along_axes, complex_dtype, real_dtype
+from .._support.memory import memory_limit
 from .polynomial import Polynomial, needed_degrees
 from .table import Expansion, Table, entries_per_term
 from .workers import Workers

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from .._solve.objective import Samples
-from .._threads import run_on_threads
+from .._support.threads import run_on_threads
 from .response import Response
 from .table import Expansion, Table
 from .weights import Frames, Prior, Weights, fit_weights, linearise, smooth_in_time

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import real_dtype
 from .._models import LowRank
 from .._motion import Motion
-from .._small_matrices import determinant
+from .._result.status import Status
 from .._solve import Problem
 from .._solve.objective import Samples, sample_scales
-from .._solve.solve import POOR_FIT, FrameFits
-from .._status import Status
+from .._solve.summary import POOR_FIT, FrameFits
+from .._support.arrays import real_dtype
+from .._support.small_matrices import determinant
 from .series import Pass, has_signal
 
 

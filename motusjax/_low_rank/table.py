@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._arrays import complex_dtype, real_dtype
 from .._forward import VoxelSource
 from .._fourier import Lattice, Spectrum
 from .._fourier.spectrum import kernel, kernel_width, roll_off
-from .._grid import centred_grid
-from .._memory import require_memory
+from .._inputs.grid import centred_grid
 from .._models import BSpline, LowRank
 from .._models.base import Parameters, grid_points
+from .._support.arrays import complex_dtype, real_dtype
+from .._support.memory import require_memory
 from .polynomial import Polynomial
 from .workers import Workers
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._solve.devices import map_frames
-from .._threads import cpu_cores, run_on_threads
+from .._support.threads import cpu_cores, run_on_threads
 
 
 class Workers(NamedTuple):

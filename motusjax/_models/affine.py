@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import positive_number
-from .._grid import Grid, bounded_grid
+from .._inputs.grid import Grid, bounded_grid
+from .._support.arrays import positive_number
 from .base import Model, Parameters
 
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, real_dtype
-from .._field import Axes, Field
-from .._grid import Grid, anatomical_length, bounded_grid
-from .._penalties import Penalty
+from .._inputs.grid import Grid, anatomical_length, bounded_grid
+from .._support.arrays import AnyArray, real_dtype
+from .field import Axes, Field
+from .penalties import Penalty
 
 Parameters = Float[Array, "*parameters"]
 PointMap = Callable[[Float[Array, "P d"]], Float[Array, "P d"]]

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _splines
-from .._arrays import AnyArray, along_axes, namespace, numeric, real_dtype, whole_number
-from .._field import Axes, DerivativePairs, Field
-from .._grid import Grid, anatomical_length, make_grid
-from .._penalties import Bending, Folding, Penalty, Sliding, VolumeChange
+from .._inputs.grid import Grid, anatomical_length, make_grid
+from .._support import splines
+from .._support.arrays import AnyArray, along_axes, namespace, numeric, real_dtype, whole_number
 from .base import Model, Parameters
+from .field import Axes, DerivativePairs, Field
+from .penalties import Bending, Folding, Penalty, Sliding, VolumeChange
 
 
 class BSpline(Model):
@@ -49,7 +49,7 @@ class BSpline(Model):
 
     def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
         low, step = (values.astype(points.dtype)[None] for values in (grid.low, self._steps(grid)))
-        return jax.vmap(functools.partial(_splines.evaluate, jnp.asarray(parameters)))((points - low) / step)
+        return jax.vmap(functools.partial(splines.evaluate, jnp.asarray(parameters)))((points - low) / step)
 
     def default_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
         return (*self._guiding_penalties(grid, resolution), Sliding(0.3), VolumeChange(0.1), Folding(3.0))
@@ -67,7 +67,7 @@ class BSpline(Model):
     def _transfer(self, parameters: AnyArray, source: Model, grid: Grid) -> AnyArray:
         assert isinstance(source, BSpline)
         counts = zip(source._counts(grid), self._counts(grid), strict=True)
-        matrices = [_splines.projection(*pair).astype(real_dtype()) for pair in counts]
+        matrices = [splines.projection(*pair).astype(real_dtype()) for pair in counts]
         xp = namespace(parameters)
         return xp.moveaxis(along_axes(xp.moveaxis(parameters, 0, -2), matrices), 1, -1)
 
@@ -91,7 +91,7 @@ class BSpline(Model):
     def _bases(self, grid: Grid, at: Grid, axes: Axes = ()) -> list[Float[np.ndarray, "n count"]]:
         """For each axis, the splines at the voxels of `at`, differentiated along `axes`."""
         return [
-            _splines.basis((at.axes[i] - grid.low[i]) / step, count, axes.count(i)) / step ** axes.count(i)
+            splines.basis((at.axes[i] - grid.low[i]) / step, count, axes.count(i)) / step ** axes.count(i)
             for i, (count, step) in enumerate(zip(self._counts(grid), self._steps(grid), strict=True))
         ]
 
@@ -116,7 +116,7 @@ class BSpline(Model):
         product = repeats.reshape(-1, *[1] * parameters.ndim) * parameters[None]
         for axis, (count, step) in enumerate(zip(self._counts(grid), self._steps(grid), strict=True)):
             orders = [(a.count(axis), b.count(axis)) for a, b in terms]
-            grams = np.stack([_splines.gram(count, *pair) / step ** sum(pair) for pair in orders])
+            grams = np.stack([splines.gram(count, *pair) / step ** sum(pair) for pair in orders])
             product = jnp.einsum("ti...,tij->t...j", product, grams.astype(parameters.dtype), precision="highest")
         return (product.sum(0) * jnp.moveaxis(parameters, -1, 0)).sum()
 
@@ -126,7 +126,7 @@ class BSpline(Model):
 
         modes, wavenumbers = [], []
         for count, step in zip(self._counts(grid), self._steps(grid), strict=True):
-            values, vectors = eigh(_splines.gram(count, 2, 2), _splines.gram(count, 0, 0))
+            values, vectors = eigh(splines.gram(count, 2, 2), splines.gram(count, 0, 0))
             modes.append(vectors.astype(real_dtype()))
             wavenumbers.append(np.sqrt(np.maximum(values, 0)) * (anatomical_length(grid) / step) ** 2)
         bending = np.square(sum(np.ix_(*wavenumbers))).astype(real_dtype())

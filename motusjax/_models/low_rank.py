@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import AnyArray, numeric, whole_number
-from .._field import Field
-from .._grid import Grid, anatomical_length
+from .._inputs.grid import Grid
+from .._support.arrays import AnyArray, numeric, whole_number
 from .base import Model, Parameters
 from .bspline import BSpline
+from .field import Field
 
 
 class LowRank(Model):

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .. import _splines
-from .._arrays import along_axes, real_dtype
-from .._grid import Grid
+from .._inputs.grid import Grid
+from .._support import splines
+from .._support.arrays import along_axes, real_dtype
 
 
 def spline_coefficients(image: Inexact[Array, "*shape"]) -> Inexact[Array, "*counts 1"]:
@@ -14,7 +14,7 @@ def spline_coefficients(image: Inexact[Array, "*shape"]) -> Inexact[Array, "*cou
     matrices = []
     for count in image.shape:
         voxels = np.arange(count, dtype=float)
-        conditions = np.vstack([_splines.basis(voxels, count + 2), _splines.basis(voxels[[0, -1]], count + 2, 2)])
+        conditions = np.vstack([splines.basis(voxels, count + 2), splines.basis(voxels[[0, -1]], count + 2, 2)])
         inverse = np.linalg.inv(conditions)[:, :count]
         # Far entries underflow to subnormal numbers, which are slow to multiply.
         matrices.append(np.where(np.abs(inverse) > 1e-18, inverse, 0).astype(real_dtype()))
@@ -24,4 +24,4 @@ def spline_coefficients(image: Inexact[Array, "*shape"]) -> Inexact[Array, "*cou
 def interpolate(coefficients: Inexact[Array, "*counts 1"], grid: Grid, point: Float[Array, " d"]) -> Inexact[Array, ""]:
     """The image at `point` mm. Outside the grid it takes the nearest value."""
     origin, spacing = (np.asarray(values, point.dtype) for values in (grid.origin, grid.spacing))
-    return _splines.evaluate(coefficients, (point - origin) / spacing)[0]
+    return splines.evaluate(coefficients, (point - origin) / spacing)[0]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._small_matrices import determinant, inverse
+from .._support.small_matrices import determinant, inverse
 
 _MOST_STEPS = 60
 Point = Float[Array, " d"]

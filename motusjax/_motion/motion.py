@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._arrays import AnyArray, choice, is_traced, numeric, real_dtype, whole_number
 from .._forward import CONSERVED
-from .._grid import Grid, centred_grid
-from .._image import Image, require_image
-from .._memory import require_memory
+from .._inputs.grid import Grid, centred_grid
+from .._inputs.image import Image, require_image
 from .._models import AffineFamily, Model, Rigid
 from .._models.base import Parameters, grid_points, require_model
-from .._small_matrices import determinant
+from .._support.arrays import AnyArray, choice, is_traced, numeric, real_dtype, whole_number
+from .._support.memory import require_memory
+from .._support.small_matrices import determinant
 from .interpolation import interpolate, spline_coefficients
 from .inversion import Inversion, Point, invert_point
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._arrays import whole_number
-from .._kspace import KSpace, require_kspace
+from .._inputs.kspace import KSpace, require_kspace
+from .._support.arrays import whole_number
 from ..coils._channels import whitening
 
 Centres = Complex[np.ndarray, "frames coils"]

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._arrays import AnyArray, complex_dtype, real_dtype
-from .._band import nyquist
-from .._field import Field
 from .._forward import VoxelSource
 from .._forward.edges import Faces
 from .._forward.resample import source_grid
 from .._forward.signal import lattice_slack, transform_accuracy
 from .._fourier import Transform, find_lattice
-from .._grid import Grid, bounded_grid
-from .._memory import memory_limit, require_memory
+from .._inputs.band import nyquist
+from .._inputs.grid import Grid, bounded_grid
+from .._inputs.pooling import Pool
 from .._models import Model
+from .._models.field import Field
 from .._motion import Motion
-from .._pooling import Pool
-from .._threads import cpu_cores, run_on_threads
+from .._support.arrays import AnyArray, complex_dtype, real_dtype
+from .._support.memory import memory_limit, require_memory
+from .._support.threads import cpu_cores, run_on_threads
 
 Picture = Complex[np.ndarray, "*shape"]
 

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._arrays import real_dtype
 from .._forward.resample import resample
-from .._grid import Grid, bounded_grid
+from .._inputs.grid import Grid, bounded_grid
+from .._inputs.pooling import Frames
 from .._motion import Motion
-from .._pooling import Frames
+from .._support.arrays import real_dtype
 
 # The root-mean-square distance of tissue from its group's mean position that is accepted, in voxels.
 _BLUR = 0.07

@@ -3,22 +3,22 @@
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
-from .._arrays import choice, complex_dtype, is_traced, numeric, whole_number
-from .._band import check_band, check_dimensions, nyquist
-from .._coil_mixing import Coils
-from .._conjugate_gradients import conjugate_gradients
 from .._forward import CONSERVED
 from .._forward.edges import EDGES, open_faces
 from .._fourier import BACKENDS
-from .._grid import Grid
-from .._image import Image, require_image
-from .._kspace import KSpace, require_kspace
+from .._inputs.band import check_band, check_dimensions, nyquist
+from .._inputs.coils import Coils
+from .._inputs.grid import Grid
+from .._inputs.image import Image, require_image
+from .._inputs.kspace import KSpace, require_kspace
+from .._inputs.pooling import Frames, Pool, density_weights, pooled
 from .._models import Rigid
 from .._motion import Motion
-from .._pooling import Frames, Pool, density_weights, pooled
-from .._progress import progress_bar
 from .._solve.checks import checked_mask, checked_sensitivities
 from .._solve.levels import within
+from .._support.arrays import choice, complex_dtype, is_traced, numeric, whole_number
+from .._support.conjugate_gradients import conjugate_gradients
+from .._support.progress import progress_bar
 from ..coils import calibrate
 from .encoding import Encoding, Physics, Picture
 from .groups import similar_frames

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._arrays import numeric, whole_number
-from .._grid import anatomical_length
-from .._image import Image
-from .._kspace import KSpace, require_kspace
+from .._inputs.grid import anatomical_length
+from .._inputs.image import Image
+from .._inputs.kspace import KSpace, require_kspace
+from .._inputs.pooling import Frames
 from .._models import AffineFamily, LowRank, Model
 from .._models.base import require_model
 from .._motion import Motion
-from .._pooling import Frames
 from .._reconstruct import reconstruct
-from .._result import Result
+from .._result.result import Result
+from .._result.status import Status
 from .._solve import Problem
-from .._status import Status
+from .._support.arrays import numeric, whole_number
 from ..coils._calibrate import VirtualCoils, calibrate, check_virtual_coils
 from .breathing import FEWEST_FRAMES, breathing_signal, check_frames, checked_skip, from_exhale, unsteady_frames
 from .image import blank_like, reconstruct_image

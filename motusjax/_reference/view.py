@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._coil_mixing import Coils
 from .._forward.resample import resample
-from .._grid import bounded_grid
-from .._image import Image
+from .._inputs.coils import Coils
+from .._inputs.grid import bounded_grid
+from .._inputs.image import Image
 from ..coils._calibrate import VirtualCoils, even_coil
 
 # The width over which brightness is taken for shading, as a share of the field of view, and its greatest depth.

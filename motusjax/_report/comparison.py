@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._atomic import atomic_write
 from .._motion import Motion
+from .._support.atomic import atomic_write
 from ..phantoms import Phantom
 
 _SIGNATURE = "motusjax demo"

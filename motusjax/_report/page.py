@@ -4,8 +4,8 @@ import importlib.metadata
 import importlib.resources
 from collections.abc import Callable
 
-from .._atomic import PathLike, atomic_write
-from .._result import Result
+from .._result.result import Result
+from .._support.atomic import PathLike, atomic_write
 from ..io._verdicts import require_result
 from . import sections
 from .components import components

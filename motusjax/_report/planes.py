@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from .._grid import tiling_grid
+from .._inputs.grid import tiling_grid
 from .subject import Subject
 
 _MOST_PIXELS = {2: 256, 3: 160}  # along one side

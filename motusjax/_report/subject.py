@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._result import Result
+from .._result.result import Result
 from ..io._patient import Patient
 
 _MOST_POINTS, _FRAMES_AT_ONCE = 1000, 32

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._progress import progress_bar
+from .._support.progress import progress_bar
 from ..io._verdicts import troubled, verdicts
 from .markup import Markup, join, note, section, tag
 from .pictures import FOLD_COLOUR, JACOBIAN_RANGE, Painter, arrow_pitch, jacobian_colours

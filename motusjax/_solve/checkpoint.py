@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._atomic import PathLike, atomic_write
-from .solve import FrameFits
+from .._support.atomic import PathLike, atomic_write
+from .summary import FrameFits
 
 # Only a folder with this file is a checkpoint.
 LABEL = "inputs.sha256"

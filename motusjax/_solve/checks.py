@@ -6,12 +6,12 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._arrays import AnyArray, complex_dtype, is_traced, numeric, real_dtype
-from .._band import check_band, check_dimensions, nyquist, units_hint
-from .._grid import Grid
-from .._image import Image
-from .._kspace import KSpace
-from .._penalties import Penalty
+from .._inputs.band import check_band, check_dimensions, nyquist, units_hint
+from .._inputs.grid import Grid
+from .._inputs.image import Image
+from .._inputs.kspace import KSpace
+from .._models.penalties import Penalty
+from .._support.arrays import AnyArray, complex_dtype, is_traced, numeric, real_dtype
 from .levels import used_samples, within
 
 

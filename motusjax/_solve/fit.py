@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._arrays import AnyArray, real_dtype, squared_modulus
 from .._forward import Source
 from .._models import Model
 from .._models.base import Parameters
-from .._penalties import Penalty
+from .._models.penalties import Penalty
+from .._support.arrays import AnyArray, real_dtype, squared_modulus
 from .devices import map_frames
 from .implicit import attach_derivative
 from .levenberg_marquardt import levenberg_marquardt

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import AnyArray
-from .._band import nyquist
 from .._forward.edges import Faces
 from .._forward.resample import source_grid
 from .._forward.signal import lattice_slack
 from .._fourier import Transform, find_lattice
-from .._grid import Grid, anatomical_length
-from .._kspace import KSpace
+from .._inputs.band import nyquist
+from .._inputs.grid import Grid, anatomical_length
+from .._inputs.kspace import KSpace
+from .._support.arrays import AnyArray
 
 # A coarse level must be this much coarser than the finest to be worth its compilation.
 _LEAST_GAP = 1.4

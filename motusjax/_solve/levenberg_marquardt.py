@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .._arrays import squared_modulus
+from .._support.arrays import squared_modulus
 from .outcome import Budget, Outcome
 
 Vector = Float[Array, " n"]

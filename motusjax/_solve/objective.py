@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._arrays import AnyArray, complex_dtype, namespace, real_dtype, squared_modulus
 from .._forward import Source
-from .._grid import Grid, anatomical_length
-from .._kspace import KSpace
+from .._inputs.grid import Grid, anatomical_length
+from .._inputs.kspace import KSpace
 from .._models import Model
 from .._models.base import Parameters
-from .._penalties import Bending, Curvature, Penalty, Sliding
+from .._models.penalties import Bending, Curvature, Penalty, Sliding
+from .._support.arrays import AnyArray, complex_dtype, namespace, real_dtype, squared_modulus
 from .levels import Level, within
 
 # In cycles per anatomical length. The ramp is flat below the first, where shading and inflow dominate, and above

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import AnyArray
+from .._support.arrays import AnyArray
 
 
 class Budget(NamedTuple):

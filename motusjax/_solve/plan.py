@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from .._arrays import choice, positive_number, real_dtype, whole_number
 from .._forward import CONSERVED
 from .._forward.edges import EDGES, Faces, open_faces
 from .._forward.signal import transform_accuracy
 from .._fourier import BACKENDS, Spectrum
-from .._grid import Grid, anatomical_length
-from .._image import Image
-from .._kspace import KSpace
+from .._inputs.grid import Grid, anatomical_length
+from .._inputs.image import Image
+from .._inputs.kspace import KSpace
 from .._models import AffineFamily, Model
+from .._support.arrays import choice, positive_number, real_dtype, whole_number
 from .fit import OPTIMISERS
 from .levels import Level, frame_footprints, level_bands, plan_levels, used_samples
 

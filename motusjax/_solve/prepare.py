@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import AnyArray, complex_dtype, namespace, real_dtype
 from .._forward import Source, SpectrumSource, VoxelSource
 from .._forward.resample import resample
 from .._fourier import Spectrum
+from .._support.arrays import AnyArray, complex_dtype, namespace, real_dtype
 from .problem import Problem
 
 

@@ -8,14 +8,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
-from .._arrays import AnyArray, is_traced
-from .._band import check_dimensions
-from .._image import Image, require_image
-from .._kspace import KSpace, require_kspace
-from .._memory import require_memory
+from .._inputs.band import check_dimensions
+from .._inputs.image import Image, require_image
+from .._inputs.kspace import KSpace, require_kspace
 from .._models import Model
 from .._models.base import require_model
-from .._penalties import Penalty
+from .._models.penalties import Penalty
+from .._support.arrays import AnyArray, is_traced
+from .._support.memory import require_memory
 from . import checks
 from .plan import Plan, make_plan
 from .shading import eased

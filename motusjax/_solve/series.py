@@ -10,14 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import real_dtype
-from .._memory import memory_limit, require_memory
-from .._threads import cpu_cores, run_on_threads
+from .._support.arrays import real_dtype
+from .._support.memory import memory_limit, require_memory
+from .._support.threads import cpu_cores, run_on_threads
 from .checkpoint import Checkpoint
 from .levels import frame_footprints
 from .prepare import Prepared, prepare
 from .problem import Problem
-from .solve import FrameFits, fit_frames
+from .solve import fit_frames
+from .summary import FrameFits
 
 Frames = Int[np.ndarray, " n"]
 _MOST_FRAMES_PER_DEVICE = 32

@@ -3,9 +3,9 @@
 import equinox as eqx
 import numpy as np
 
-from .._arrays import AnyArray, is_traced
-from .._image import Image
-from .._penalties import Penalty
+from .._inputs.image import Image
+from .._models.penalties import Penalty
+from .._support.arrays import AnyArray, is_traced
 
 _LEAST_FACTOR = 0.03
 

@@ -1,23 +1,20 @@
 """The whole fit of a problem's frames, coarse to fine, as a pure function."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import AnyArray, is_traced, namespace, real_dtype
-from .._coil_mixing import Coils
 from .._forward import Source
-from .._grid import Grid, anatomical_length
 from .._models import Model
+from .._models.penalties import Penalty
 from .._motion import Motion
-from .._penalties import Penalty
-from .._result import Result
-from .._status import Status
-from .._threads import run_on_threads
+from .._result.result import Result
+from .._result.status import Status
+from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
+from .._support.threads import run_on_threads
 from .devices import map_frames
 from .fit import LevelFit, fit_level
 from .objective import Objective, Samples, sample_scales, select_samples
@@ -25,21 +22,7 @@ from .outcome import Budget
 from .prepare import Prepared, prepare
 from .problem import Problem
 from .start import start_parameters
-
-# Above this relative residual the model explains less than half of the weighted samples' power.
-POOR_FIT = 0.5**0.5
-
-
-class FrameFits(NamedTuple):
-    """The part of a `Result` that has a frame axis."""
-
-    parameters: Float[AnyArray, " frames *parameters"]
-    status: Int[AnyArray, " frames"]
-    iterations: Int[AnyArray, " frames"]
-    residual_before: Float[AnyArray, " frames"]
-    residual_after: Float[AnyArray, " frames"]
-    gain: Complex[AnyArray, " frames"]
-    min_jacobian: Float[AnyArray, " frames"]
+from .summary import FrameFits, as_result, frame_status, min_jacobian
 
 
 def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[jax.Device] | None = None) -> Result:
@@ -98,7 +81,7 @@ def fit_frames(
         if index == finest:
             return fit
         # Only the change is handed on, which keeps detail of the start that a coarser model cannot hold.
-        return fit._replace(parameters=parameters + model._transfer(fit.parameters - first, own, grid))
+        return fit._replace(parameters=parameters + model._transfer(fit.parameters - first, own, grid))  # type: ignore[arg-type]
 
     def without_motion() -> LevelFit:
         return run(finest, start_parameters(None, model, grid, len(start)), 0)
@@ -115,7 +98,7 @@ def fit_frames(
     fits.append(fit)
 
     xp = namespace(fit)
-    status = _status(problem, fits, samples[-1])
+    status = frame_status(problem, fits, samples[-1])
     failed = (status == Status.NO_SIGNAL) | (status == Status.NOT_FINITE)
     parameters = xp.where(failed.reshape(-1, *[1] * (start.ndim - 1)), start, fit.parameters)
     iterations = sum(level.iterations for level in fits)
@@ -123,37 +106,6 @@ def fit_frames(
     gain = xp.where(failed, 0, fit.gain) * (sample_scales(problem.kspace) / prepared.scale)
     gain = jax.lax.stop_gradient(gain) if traced else gain
     return FrameFits(parameters, status, iterations, *residuals, gain, min_jacobian(model, parameters, grid))  # type: ignore[call-arg, arg-type]
-
-
-def _status(problem: Problem, fits: list[LevelFit], samples: Samples) -> Int[AnyArray, " frames"]:
-    xp, fit = namespace(fits, samples), fits[-1]
-    # Fine detail is often noise, so the fit is judged at the last level that resolves whole organs.
-    organ = 0.8 * anatomical_length(problem.reference.grid)
-    judged = fits[max(sum(level.resolution >= organ for level in problem._plan.levels) - 1, 0)]
-    measurements = 2 * problem.kspace.coils * (samples.root_weights > 0).sum(1)
-    endings = {
-        Status.NO_SIGNAL: measurements < (4 if problem.penalties else problem._size + 2),
-        Status.NOT_FINITE: ~xp.isfinite(fit.residual),
-        Status.POOR_FIT: judged.residual > POOR_FIT,
-        Status.AT_BOUND: fit.at_bound,
-        Status.ITERATION_LIMIT: ~fit.converged,
-    }
-    return xp.select(list(endings.values()), [int(ending) for ending in endings], 0).astype(np.int32)
-
-
-def min_jacobian(
-    model: Model, parameters: Float[AnyArray, " frames *parameters"], grid: Grid
-) -> Float[AnyArray, " frames"]:
-    found = _min_jacobian(model, parameters, grid)
-    return found if is_traced(found) else np.asarray(found)
-
-
-@eqx.filter_jit
-def _min_jacobian(
-    model: Model, parameters: Float[AnyArray, " frames *parameters"], grid: Grid
-) -> Float[Array, " frames"]:
-    at = model._probe_grid(grid, 4)
-    return jax.lax.map(lambda p: model._field(p, grid, at).determinant.min(), jax.lax.stop_gradient(parameters))
 
 
 @eqx.filter_jit
@@ -164,38 +116,6 @@ def _evaluate(
         return Objective(*shared, frame[0])(frame[1])[0]  # type: ignore[call-arg]
 
     return map_frames(one, (model, source, penalties), (samples, parameters), None)
-
-
-def as_result(problem: Problem, fits: FrameFits, coils: Coils | None = None) -> Result:
-    motion = Motion(problem.model, fits.parameters, problem.reference.grid)
-    return Result(motion, *fits[1:], problem.reference, settings_of(problem), coils)
-
-
-def settings_of(problem: Problem) -> dict[str, Any]:
-    plan, finest = problem._plan, problem._plan.levels[-1]
-    backend = "spectrum"
-    if finest.voxels is not None and finest.transform is not None:
-        backend = finest.transform.runs_on(jax.default_backend(), finest.voxels.size * finest.count)
-    return {
-        "model": type(problem.model).__name__,
-        "penalties": [
-            [type(p).__name__, None if is_traced(p) else float(f"{p.weight:.6g}")] for p in problem.penalties
-        ],
-        "conserve": plan.conserve,
-        "open_faces": [list(pair) for pair in plan.faces],
-        "ramp": plan.ramp,
-        "masked": problem.mask is not None,
-        "coils": problem.kspace.coils,
-        "samples": problem.kspace.samples.shape[-1],
-        "resolutions": [round(level.resolution, 3) for level in plan.levels],
-        "optimiser": plan.optimiser,
-        "iterations": plan.iterations,
-        "tolerance": plan.tolerance,
-        "accuracy": plan.accuracy,
-        "backend": backend,
-        "platform": jax.default_backend(),
-        "precision": real_dtype().name,
-    }
 
 
 def _required(problem: Problem) -> Problem:

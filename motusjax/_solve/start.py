@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import AnyArray, along_axes, namespace, real_dtype
-from .._grid import Grid, bounded_grid, tiling_grid
+from .._inputs.grid import Grid, bounded_grid, tiling_grid
 from .._models import BSpline, Model
 from .._models.base import Parameters, no_motion
 from .._motion import Motion
+from .._support.arrays import AnyArray, along_axes, namespace, real_dtype
 from .outcome import Budget
 from .quasi_newton import lbfgs
 

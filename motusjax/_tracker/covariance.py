@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._grid import Grid
+from .._inputs.grid import Grid
 from .._low_rank.weights import Frames, Local, Prior
 
 # In cycles across the field of view.

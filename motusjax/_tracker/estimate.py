@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import AnyArray, real_dtype
 from .._motion import Motion
+from .._support.arrays import AnyArray, real_dtype
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._arrays import numeric, real_dtype
-from .._band import check_band, check_dimensions
-from .._grid import Grid, anatomical_length
+from .._inputs.band import check_band, check_dimensions
+from .._inputs.grid import Grid, anatomical_length
 from .._low_rank.table import Expansion
 from .._solve.levels import within
 from .._solve.objective import ramp_weights
+from .._support.arrays import numeric, real_dtype
 from .setup import Setup
 
 _MOST_BYTES = 2**27

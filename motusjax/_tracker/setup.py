@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import real_dtype
-from .._coil_mixing import Coils
 from .._forward import VoxelSource
-from .._grid import Grid, anatomical_length
-from .._image import Image
-from .._kspace import KSpace
+from .._inputs.coils import Coils
+from .._inputs.grid import Grid, anatomical_length
+from .._inputs.image import Image
+from .._inputs.kspace import KSpace
 from .._low_rank.response import Exact, Response, tabulate
 from .._low_rank.weights import Prior
 from .._low_rank.workers import Workers
@@ -18,6 +17,7 @@ from .._models import LowRank, Model, Rigid
 from .._motion import Motion
 from .._solve import Problem
 from .._solve.prepare import prepare
+from .._support.arrays import real_dtype
 
 # How far the table reaches beyond the training weights, as a share of their range.
 _MARGIN = 0.3

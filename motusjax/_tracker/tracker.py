@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._arrays import complex_dtype, numeric, real_dtype
-from .._coil_mixing import Coils
-from .._grid import anatomical_length
-from .._image import Image, require_image
-from .._kspace import checked_weights
+from .._inputs.coils import Coils
+from .._inputs.grid import anatomical_length
+from .._inputs.image import Image, require_image
+from .._inputs.kspace import checked_weights
 from .._low_rank.weights import Frames, Local, Weights, fit_weights
 from .._models import LowRank, Rigid
 from .._motion import Motion
-from .._solve.solve import POOR_FIT
+from .._solve.summary import POOR_FIT
+from .._support.arrays import complex_dtype, numeric, real_dtype
 from .covariance import covariance
 from .estimate import Estimate
 from .monitor import Monitor

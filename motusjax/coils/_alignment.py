@@ -7,11 +7,11 @@ part. So a rough motion is fitted along with them, and then thrown away.
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._arrays import along_axes
 from .._forward.edges import open_faces
 from .._forward.resample import resample
-from .._grid import Grid, tiling_grid
-from .._image import Image
+from .._inputs.grid import Grid, tiling_grid
+from .._inputs.image import Image
+from .._support.arrays import along_axes
 from ._average import Average, Images
 from ._smooth import Basis, SmoothFit, fit_smooth, per_map
 

@@ -6,9 +6,9 @@ import functools
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._conjugate_gradients import conjugate_gradients
-from .._grid import Grid, tiling_grid
-from .._pooling import Pool, density_weights
+from .._inputs.grid import Grid, tiling_grid
+from .._inputs.pooling import Pool, density_weights
+from .._support.conjugate_gradients import conjugate_gradients
 
 Images = Complex[np.ndarray, "coils *shape"]
 

@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Inexact
 
-from .._arrays import is_traced, whole_number
-from .._band import check_band, check_dimensions
-from .._coil_mixing import Coils
-from .._image import Image, require_image
-from .._kspace import KSpace, require_kspace
-from .._pooling import Pool, pooled
+from .._inputs.band import check_band, check_dimensions
+from .._inputs.coils import Coils
+from .._inputs.image import Image, require_image
+from .._inputs.kspace import KSpace, require_kspace
+from .._inputs.pooling import Pool, pooled
 from .._solve.checks import checked_sensitivities
+from .._support.arrays import is_traced, whole_number
 from ._average import Average, central_samples
 from ._channels import principal_coils, uniform_coil, whitening
 from ._maps import adapted_maps, extended, maps_for_reference, maps_from_data, on_grid

@@ -5,10 +5,10 @@ import logging
 import numpy as np
 from jaxtyping import Complex, Inexact
 
-from .._conjugate_gradients import conjugate_gradients
 from .._forward.resample import resample
-from .._grid import Grid
-from .._image import Image
+from .._inputs.grid import Grid
+from .._inputs.image import Image
+from .._support.conjugate_gradients import conjugate_gradients
 from ._alignment import aligned
 from ._average import Average, Images
 from ._combination import combined_image

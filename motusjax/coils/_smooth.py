@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._arrays import along_axes
-from .._grid import Grid
+from .._inputs.grid import Grid
+from .._support.arrays import along_axes
 from ._average import Average, Images
 
 Coefficients = Complex[np.ndarray, "maps J"]

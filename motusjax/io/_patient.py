@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from .._image import Image
+from .._inputs.image import Image
 
 
 @dataclass(frozen=True)

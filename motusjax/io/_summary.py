@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._result import Result
+from .._result.result import Result
 from ._verdicts import verdicts
 
 

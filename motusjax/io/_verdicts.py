@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from .._result import Result
-from .._status import Status
+from .._result.result import Result
+from .._result.status import Status
 
 # A fit that stopped early or at a limit is unfinished, but it did follow the data.
 _USABLE = (Status.CONVERGED, Status.ITERATION_LIMIT, Status.AT_BOUND)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._arrays import numeric
+from .._support.arrays import numeric
 from ._base import Phantom, Points
 
 

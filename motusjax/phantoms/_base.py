@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact
 
-from .._arrays import numeric, whole_number
-from .._band import check_band, check_dimensions
-from .._grid import Grid, centred_grid
-from .._image import Image
-from .._kspace import KSpace
+from .._inputs.band import check_band, check_dimensions
+from .._inputs.grid import Grid, centred_grid
+from .._inputs.image import Image
+from .._inputs.kspace import KSpace
+from .._support.arrays import numeric, whole_number
 
 Points = Float[np.ndarray, "... d"]
 CoilMaps = Callable[[Points], Complex[np.ndarray, "coils ..."]]

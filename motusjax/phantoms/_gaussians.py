@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._image import Image
+from .._inputs.image import Image
 from ._affine import AffinePhantom
 from ._base import CoilMaps, Phantom, Points
 

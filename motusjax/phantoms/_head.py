@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from .._arrays import numeric, whole_number
+from .._support.arrays import numeric, whole_number
 from ._affine import AffinePhantom
 from ._base import Phantom, Points
 from ._shapes import Values, ellipsoid, paint, texture

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import motusjax as mj
-from motusjax._pooling import density_weights
+from motusjax._inputs.pooling import density_weights
 from tests.coils.scenes import ARRAY, BLANK, COILS, GRID, MAPS, misfit, spokes
 from tests.truth import BLOB_GRID, blobs, dense_sum, relative_error
 

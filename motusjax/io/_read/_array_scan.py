@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from ..._image import Image
+from ..._inputs.image import Image
 from ._bart import DIMENSIONS, read_cfl, trimmed
 from ._formats import Format, identify
 from ._layouts import Readouts, bart_axes, bart_coordinates, grid_axes, listed_coordinates, paired

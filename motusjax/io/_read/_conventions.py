@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._image import Image
+from ..._inputs.image import Image
 from ._match import Match, Matcher
 from ._messages import log
 from ._scan import Block, Converted, Frame, Scan, convert

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._result import load
+from ..._result.result import load
 from .._summary import aligned, result_facts
 from ._bart import COILS, TIME, read_cfl, trimmed
 from ._dicom_files import find_series, summary

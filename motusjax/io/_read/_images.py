@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._image import Image
+from ..._inputs.image import Image
 from ._bart import read_cfl, trimmed
 from ._dicom import read_dicom
 from ._formats import Format, identify

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..._image import Image
-from ..._kspace import KSpace
+from ..._inputs.image import Image
+from ..._inputs.kspace import KSpace
 from ._array_scan import array_scan, listed_trajectory
 from ._conventions import converted_frames
 from ._formats import Format, identify

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Inexact
 
-from ..._arrays import numeric
-from ..._image import Image
+from ..._inputs.image import Image
+from ..._support.arrays import numeric
 from ._bart import COILS, read_cfl
 from ._formats import Format, identify
 from ._images import read_stack

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._image import Image
+from ..._inputs.image import Image
 from ._messages import log
 from ._mrd_header import Encoding
 from ._mrd_source import LAST_IN_REPETITION, REVERSE, Acquisition, Source

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._image import Geometry
+from ..._inputs.image import Geometry
 
 
 def slab_geometry(name: str, head: Any, ndim: int) -> Geometry | None:

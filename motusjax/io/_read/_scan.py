@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..._kspace import KSpace
+from ..._inputs.kspace import KSpace
 
 
 class Block(NamedTuple):

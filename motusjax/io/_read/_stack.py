@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from ..._arrays import numeric
-from ..._image import Geometry, Image
+from ..._inputs.image import Geometry, Image
+from ..._support.arrays import numeric
 from ._messages import by, log
 
 

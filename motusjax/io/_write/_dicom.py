@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..._atomic import PathLike
-from ..._result import Result
+from ..._result.result import Result
+from ..._support.atomic import PathLike
 from .._patient import Patient
 from .._verdicts import verdicts
 from ._dicom_source import source_headers

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._atomic import PathLike
-from ..._image import Image
+from ..._inputs.image import Image
+from ..._support.atomic import PathLike
 from .._read._dicom import read_dicom
 from .._read._dicom_files import find_series
 from .._read._formats import Format, identify

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import choice
-from ..._atomic import PathLike, atomic_write
-from ..._progress import progress_bar
-from ..._result import Result
+from ..._result.result import Result
+from ..._support.arrays import choice
+from ..._support.atomic import PathLike, atomic_write
+from ..._support.progress import progress_bar
 from .._read._messages import log
 from .._verdicts import fit_failed, name_frames, require_result, troubled
 from . import _itk, _nifti

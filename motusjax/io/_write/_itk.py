@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._models import AffineFamily
-from ..._result import Result
+from ..._result.result import Result
 from .._patient import Patient
 
 

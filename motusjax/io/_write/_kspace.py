@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._atomic import PathLike, atomic_write
-from ..._kspace import KSpace, require_kspace
+from ..._inputs.kspace import KSpace, require_kspace
+from ..._support.atomic import PathLike, atomic_write
 
 
 def write_kspace(kspace: KSpace, path: PathLike) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..._image import Image
-from ..._result import Result
+from ..._inputs.image import Image
+from ..._result.result import Result
 from .._patient import Patient
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..._arrays import numeric
-from ..._atomic import PathLike, atomic_write
-from ..._image import Image
+from ..._inputs.image import Image
 from ..._models import Rigid
-from ..._result import Result
+from ..._result.result import Result
+from ..._support.arrays import numeric
+from ..._support.atomic import PathLike, atomic_write
 from .._patient import Patient
 from .._verdicts import name_frames, require_result, troubled, verdicts
 

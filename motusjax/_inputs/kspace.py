@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float, Inexact
 
-from ._arrays import AnyArray, is_traced, numeric
+from .._support.arrays import AnyArray, is_traced, numeric
 
 
 class KSpace(eqx.Module):

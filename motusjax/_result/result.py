@@ -9,13 +9,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from ._arrays import AnyArray
-from ._atomic import PathLike, atomic_write
-from ._coil_mixing import Coils
-from ._image import Geometry, Image
-from ._models import BUILT_IN, Model
-from ._motion import Motion
-from ._status import Status
+from .._inputs.coils import Coils
+from .._inputs.image import Geometry, Image
+from .._models import BUILT_IN, Model
+from .._motion import Motion
+from .._support.arrays import AnyArray
+from .._support.atomic import PathLike, atomic_write
+from .status import Status
 
 FORMAT_VERSION = 1
 _PER_FRAME = ("status", "iterations", "residual_before", "residual_after", "gain", "min_jacobian")

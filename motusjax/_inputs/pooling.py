@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ._kspace import KSpace
+from .kspace import KSpace
 
 Frames = Int[np.ndarray, " n"]
 _DENSITY_ITERATIONS = 10

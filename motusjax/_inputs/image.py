@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Inexact
 
-from ._arrays import AnyArray, is_traced, numeric
-from ._grid import Grid, centred_grid
+from .._support.arrays import AnyArray, is_traced, numeric
+from .grid import Grid, centred_grid
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ._grid import Grid
+from .grid import Grid
 
 # A reference at half the data's resolution is ordinary; a mistake of units is usually a factor of 6 or more.
 FAR_BEYOND = 3.0

@@ -4,8 +4,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
-from ._arrays import AnyArray, numeric
-from ._kspace import KSpace
+from .._support.arrays import AnyArray, numeric
+from .kspace import KSpace
 
 
 class Coils(eqx.Module):

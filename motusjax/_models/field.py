@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._grid import Grid
-from ._small_matrices import determinant
+from .._inputs.grid import Grid
+from .._support.small_matrices import determinant
 
 Axes = tuple[int, ...]
 DerivativePairs = Sequence[tuple[Axes, Axes]]

@@ -12,8 +12,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._arrays import AnyArray, is_traced, numeric, real_dtype
-from ._field import Field
+from .._support.arrays import AnyArray, is_traced, numeric, real_dtype
+from .field import Field
 
 # Strains below this are penalised quadratically, which keeps total variation differentiable.
 _SMOOTHING_STRAIN = 0.05

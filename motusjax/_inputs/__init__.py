@@ -1,0 +1,1 @@
+"""Validated inputs and their geometry."""
