@@ -5,25 +5,22 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import finufft
+import _recipe
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy import fft
-from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 
 import motusjax as mj
 
-RANK, SPLINES, TIMED_ITERATIONS, BATCH, TIMED_BATCHES = 2, 16, 2, 4, 15
+SPLINES = _recipe.SPLINES
+RANK, TIMED_ITERATIONS, BATCH, TIMED_BATCHES = 2, 2, 4, 15
 
 
 def halved(reference: mj.Image, kspace: mj.KSpace) -> tuple[mj.Image, np.ndarray, np.ndarray]:
     """The reference at half its resolution, and the samples that it can model, which are the central ones."""
-    kept = tuple(slice(n // 2 - n // 4, n // 2 + n // 4) for n in reference.shape)
-    image = fft.fftshift(fft.ifftn(fft.ifftshift(fft.fftshift(fft.fftn(fft.ifftshift(reference.array)))[kept])))
-    k, half = np.asarray(kspace.trajectory), mj.Image(image, reference.grid.fov / image.shape)
+    k, half = np.asarray(kspace.trajectory), _recipe.halved(reference)
     inside = (np.linalg.norm(k, axis=-1) <= 0.5001 / max(half.spacing)).all(0)
     return half, np.asarray(kspace.samples)[:, 0, inside], k[:, inside]
 
@@ -36,10 +33,8 @@ def recipe_iteration_seconds(reference: mj.Image, kspace: mj.KSpace) -> float:
     """
     half, samples, k = halved(reference, kspace)
     strengths, rest = np.asarray(half.array, complex).ravel(), half.grid.points.reshape(-1, 3)
-    knots = np.linspace(-3, SPLINES, SPLINES + 4) / (SPLINES - 3)
-    bases = [BSpline.design_matrix((np.arange(n) + 0.5) / n, knots, 3).toarray() for n in half.shape]
+    bases = [_recipe.spline_basis(*axis) for axis in zip(half.grid.axes, half.grid.fov, strict=True)]
     scale = len(samples) / np.sum(np.abs(2 * np.pi * k * samples[..., None]) ** 2)
-    options = {"eps": 1e-4, "upsampfac": 1.25, "nthreads": 1}
 
     def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
         weights, coefficients = np.split(theta, [RANK * len(samples)])
@@ -48,10 +43,8 @@ def recipe_iteration_seconds(reference: mj.Image, kspace: mj.KSpace) -> float:
 
         def frame(t: int) -> tuple[float, np.ndarray]:
             moved = rest + (weights[t, :, None] * fields).sum(0).reshape(-1, 3)
-            x, own = np.ascontiguousarray(2 * np.pi * moved.T), np.ascontiguousarray(k[t].T)
-            residual = finufft.nufft3d3(*x, strengths, *own, isign=-1, **options) - samples[t]
-            back = finufft.nufft3d3(*own, 2j * np.pi * own * residual, *x, isign=1, **options)
-            return np.sum(np.abs(residual) ** 2), 2 * (strengths.conj() * back).real.T.ravel()
+            cost, slope = _recipe.misfit(strengths, moved, samples[t], k[t], threads=1)
+            return cost, slope.ravel()
 
         value, by_weights, by_fields = 0.0, np.zeros_like(weights), np.zeros_like(fields)
         with ThreadPoolExecutor(os.cpu_count()) as pool:

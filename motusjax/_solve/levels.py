@@ -19,6 +19,8 @@ from .._support.arrays import AnyArray
 # A coarse level must be this much coarser than the finest to be worth its compilation.
 _LEAST_GAP = 1.4
 _FEWEST_SAMPLES = 16
+# The widest band that sharp edges ask for, in cycles per field of view.
+_EDGE_CYCLES = 21
 # The band of a surface coil's map, in cycles per field of view. Coarse levels only guide, and allow for half.
 _MAP_CYCLES = 6
 
@@ -97,9 +99,14 @@ def plan_levels(
     refine: bool,
     accuracy: float,
     backend: str,
-    has_sensitivities: bool = False,
+    has_sensitivities: bool,
+    sharp_edges: bool,
 ) -> tuple[Level, ...]:
-    """One level for each band that holds enough samples. `faces` is None for the spectrum path."""
+    """One level for each band that holds enough samples. `faces` is None for the spectrum path.
+
+    With `sharp_edges`, the finest level has finer voxels across its open faces. The window there is as blurred as the
+    voxels, which biases a model that moves as a whole far more than its noise does.
+    """
     levels = []
     for limits in bands:
         band = tuple(limits.tolist())
@@ -112,7 +119,9 @@ def plan_levels(
             levels.append(Level(band, count, None, None))
             continue
         spread = has_sensitivities * _MAP_CYCLES * (1 if limits is bands[-1] else 0.5)
-        voxels = source_grid(grid, limits, faces, refine, spread)
+        sharp = np.any(faces, 1) * np.minimum(np.minimum(3 * limits, _EDGE_CYCLES / grid.fov), nyquist(grid) / 1.5)
+        modelled = np.maximum(limits, sharp) if sharp_edges and limits is bands[-1] else limits
+        voxels = source_grid(grid, modelled, faces, refine, spread)
         extent = np.abs(voxels.low) + np.maximum(0.2 * grid.fov.max(), 2 * anatomical_length(grid))
         samples = trajectory[chosen]
         lattice = find_lattice(samples, voxels.size, lattice_slack(grid, accuracy)) if len(samples) else None

@@ -118,6 +118,7 @@ def make_plan(
         accuracy=accuracy,
         backend=backend,
         has_sensitivities=has_sensitivities,
+        sharp_edges=affine,
     )
     return Plan(
         stages,

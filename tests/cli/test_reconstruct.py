@@ -134,7 +134,7 @@ def test_a_run_in_which_every_frame_fails_is_saved_and_is_an_error(command, scan
         (FIT.replace("series.npy", "two.npz"), "--reference-variable"),
         (FIT.replace("k.npz", "absent.h5"), "absent.h5: No such file"),
         (FIT.replace("k.npz", "cut.npz"), "truncated"),
-        (FIT.replace("k.npz", ""), "required: KSPACE"),
+        (FIT.replace("k.npz", ""), "give both REFERENCE and KSPACE"),
         (FIT.replace("out.h5", "nowhere/out.h5"), "does not exist"),
         (FIT.replace("out.h5", ". --force"), "is a folder"),
         (FIT + " --knot-spacing 20", "does not apply to --model rigid"),
