@@ -37,6 +37,17 @@ class Model(eqx.Module):
         """The penalties that apply unless others are given, for data that resolve `resolution` mm."""
         return ()
 
+    def _checked_displacement(
+        self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid
+    ) -> Float[Array, "P d"]:
+        found = self.displacement(parameters, points, grid)
+        if jnp.shape(found) != points.shape:
+            raise ValueError(
+                f"{type(self).__name__}.displacement gave shape {jnp.shape(found)} for points of shape {points.shape}: "
+                "return one vector for each point, for example with jnp.broadcast_to."
+            )
+        return found
+
     def _guiding_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
         """What a coarse level adds, to keep the field from bending in ways that its samples cannot see."""
         return ()
@@ -64,7 +75,7 @@ class Model(eqx.Module):
     def _field(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:
         def sample(axes: Axes) -> Float[Array, "d *shape"]:
             points = grid_points(at).reshape(at.ndim, -1).T
-            function: PointMap = lambda p: self.displacement(parameters, p, grid)  # noqa: E731
+            function: PointMap = partial(self._checked_displacement, parameters, grid=grid)
             for axis in axes:
                 function = partial(_differentiated, function, axis)
             return function(points).T.reshape(at.ndim, *at.shape)
@@ -78,7 +89,7 @@ class Model(eqx.Module):
         """
         at = bounded_grid(grid, 12)
         points = grid_points(at).reshape(at.ndim, -1).T
-        _, pull_back = jax.vjp(lambda p: self.displacement(p, points, grid), no_motion(self, grid))
+        _, pull_back = jax.vjp(lambda p: self._checked_displacement(p, points, grid), no_motion(self, grid))
         # Random probes estimate each parameter's leverage without a Jacobian, whatever the number of parameters.
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (32, *points.shape)).astype(real_dtype())
         leverage = jnp.sqrt((jax.vmap(pull_back)(probes)[0] ** 2).mean(0) / at.size)

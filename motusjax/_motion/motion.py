@@ -171,7 +171,7 @@ def _each_point(function: Callable[[Point], Any], points: Float[AnyArray, "P d"]
 
 
 def _displace(motion: Motion, parameters: Parameters, point: Point) -> Point:
-    return motion.model.displacement(parameters, point[None], motion.grid)[0]
+    return motion.model._checked_displacement(parameters, point[None], motion.grid)[0]
 
 
 def _source_of(motion: Motion, parameters: Parameters, point: Point) -> tuple[Point, Array]:

@@ -100,7 +100,9 @@ class Objective(eqx.Module):
         predicted, penalty = self.source.predict(self.model, parameters, jnp.asarray(self.samples.trajectory))
         field = self.model._field(parameters, self.source.grid, self.model._probe_grid(self.source.grid, 2))
         for term in self.penalties:
-            penalty += term.weight * term(field)
+            if jnp.ndim(cost := term(field)):
+                raise ValueError(f"{type(term).__name__} gave shape {cost.shape}: return one number, such as the mean.")
+            penalty += term.weight * cost
         if self.still is not None:
             predicted += self.still
         predicted, measured = predicted * jnp.asarray(self.samples.root_weights)[None], self.measured

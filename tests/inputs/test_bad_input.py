@@ -21,7 +21,26 @@ def run(image=IMAGE, kspace=KSPACE, model=None, **options):
     mj.reconstruct(image, kspace, model or mj.Rigid(), **options)
 
 
+class OneVector(mj.Model):
+    def initial(self, grid):
+        return np.zeros(2)
+
+    def displacement(self, parameters, points, grid):
+        return parameters
+
+
+class Unreduced(mj.Penalty):
+    def __call__(self, field):
+        return field.displacement**2
+
+
 CASES = {
+    "one vector for each point": [
+        lambda: run(model=OneVector()),
+        lambda: run(model=OneVector(), optimiser="lbfgs"),
+        lambda: mj.Motion(OneVector(), [[1, 2]], IMAGE.grid).transform([[0, 0]]),
+    ],
+    "return one number": [lambda: run(penalties=Unreduced(1))],
     "NaN or infinite": [
         lambda: mj.Image(spoilt(IMAGE.array, np.nan), 5),
         lambda: mj.Image(IMAGE.array, np.inf),
