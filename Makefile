@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 BENCHMARKS := $(wildcard experiments/*benchmark.py)
 EXPERIMENTS := $(filter-out $(BENCHMARKS) experiments/raw_scan.py,$(wildcard experiments/[a-z]*.py))
 
-.PHONY: demo test lint experiments benchmark reference
+.PHONY: demo test test-slow lint experiments benchmark reference
 
 demo: $(VENV)/.has-test
 	$(BIN)/motusjax demo
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m slow $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

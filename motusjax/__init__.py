@@ -3,8 +3,8 @@
 from . import coils, io, phantoms, trajectories
 from ._analysis import GradientCheck, check_gradient, cramer_rao, design_trajectory
 from ._choose import choose_penalties
+from ._corrections import Coils, Corrections
 from ._forward import signal
-from ._inputs.coils import Coils
 from ._inputs.grid import Grid
 from ._inputs.image import Geometry, Image
 from ._inputs.kspace import KSpace
@@ -26,6 +26,7 @@ __all__ = [
     "BSpline",
     "Bending",
     "Coils",
+    "Corrections",
     "Curvature",
     "Estimate",
     "Field",

@@ -39,21 +39,22 @@ def choose_penalties(
         model: The family of motions.
         factors: The candidate factors on all weights.
         seed: The seed of the choice of samples.
-        **options: `coils`, and the options of `Problem`. Its `penalties` are the ones that are rescaled.
+        **options: `coils`, `correct`, and the options of `Problem`. Its `penalties` are the ones that are rescaled.
     """
     candidates = np.sort(numeric(factors, "factors", real=True).ravel())[::-1]
     if not len(candidates) or candidates[-1] <= 0:
         raise ValueError(f"factors must be one or more positive numbers, not {factors}.")
     if isinstance(model, LowRank):
         raise ValueError("The penalties of LowRank cannot be chosen on a few frames: keep its own or set them by hand.")
-    kspace, _, options = calibrated(reference, kspace, options.pop("coils", None), options)
+    coils, correct = options.pop("coils", None), options.pop("correct", True)
+    reference, kspace, _, options = calibrated(reference, kspace, model, coils, correct, options)
     kspace = kspace[np.unique(np.linspace(0, len(kspace) - 1, _MOST_FRAMES).round().astype(int))]
     whole = Problem(reference, kspace, model, **options)
     if not whole.penalties:
         raise ValueError(f"{type(model).__name__} has no penalties to rescale: give some with penalties=.")
     held = _held_out(kspace, reference.grid, seed)
     weights = 1.0 if kspace.weights is None else kspace.weights
-    fitted, unseen = (KSpace(kspace.samples, kspace.trajectory, weights=weights * part) for part in (~held, held))
+    fitted, unseen = (kspace._with(weights=weights * part) for part in (~held, held))
     judge = whole._with(kspace=unseen, penalties=())
 
     def scaled(factor: float) -> tuple[Penalty, ...]:

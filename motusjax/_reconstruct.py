@@ -1,5 +1,6 @@
 """The front door: validate, choose defaults, show progress, report trouble."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -7,22 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._inputs.coils import Coils
+from ._corrections import Coils
 from ._inputs.image import Image, require_image
 from ._inputs.kspace import KSpace, require_kspace
 from ._low_rank import Workers, fit_low_rank, plan_series, schedule
 from ._models import LowRank, Model
+from ._models.base import require_model
 from ._motion import Motion
 from ._result.result import Result
 from ._solve import Problem
 from ._solve.checkpoint import Checkpoint
+from ._solve.checks import check_kspace, check_reference
 from ._solve.series import fit_series, group_by_band, placed_on
 from ._solve.start import start_parameters
 from ._solve.summary import as_result
-from ._support.arrays import whole_number
+from ._support.arrays import is_traced, whole_number
 from ._support.atomic import PathLike
 from ._support.progress import progress_bar
-from .coils import calibrate
+from .coils._calibrate import calibrate, calibrate_one_channel
 
 
 def reconstruct(
@@ -32,6 +35,7 @@ def reconstruct(
     *,
     start: Motion | None = None,
     coils: Coils | None = None,
+    correct: bool = True,
     batch_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     checkpoint: PathLike | None = None,
@@ -47,8 +51,9 @@ def reconstruct(
         kspace: The samples of each frame.
         model: The family of motions, such as `Rigid()`, `Affine()`, `BSpline()` or `LowRank(rank=2)`.
         start: Where to begin: a motion of any model, with one frame or as many as the k-space.
-        coils: A calibration from `motusjax.coils.calibrate`. By default multi-coil data are calibrated here, with
-            the option `sensitivities` if it is given.
+        coils: A calibration from `motusjax.coils.calibrate`, which is used as it is. By default the scan is calibrated
+            here, with the option `sensitivities` if it is given.
+        correct: Whether that calibration looks for gradient delays and the other flaws of `Corrections`.
         batch_size: The frames that one device fits at once under `vmap`. By default one for each CPU core, on
             threads, or as many as suit an accelerator's memory. `LowRank` counts bins of like frames, one by default.
         devices: The devices that share the frames. By default all that JAX sees, on all hosts.
@@ -56,45 +61,67 @@ def reconstruct(
         progress: Whether to show a progress bar. By default, on a terminal.
         **options: The options of `Problem`, such as `penalties`, `mask` and `conserve`.
     """
-    kspace, coils, options = calibrated(reference, kspace, coils, options)
     devices = jax.devices() if devices is None else list(devices)
     if not devices:
         raise ValueError("devices is empty: leave it out to use all of jax.devices().")
     batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
+    fitted_image, kspace, coils, options = calibrated(reference, kspace, model, coils, correct, options)
     if isinstance(model, LowRank) and model.components is None:
-        problem = plan_series(reference, kspace, model, options)
+        problem = plan_series(fitted_image, kspace, model, options)
         workers = Workers(tuple(devices) if len(devices) > 1 else None, batch_size or 1)
         kept = None if checkpoint is None else Checkpoint(checkpoint, (problem, start))
         with progress_bar(len(schedule(problem)), "round", progress) as bar, placed_on(devices):
             fitted, fits = fit_low_rank(problem, start, workers, kept, bar.update)
         problem = problem._with(model=fitted)
     else:
-        problem = Problem(reference, kspace, model, **options)
+        problem = Problem(fitted_image, kspace, model, **options)
         first = np.asarray(start_parameters(start, model, reference.grid, len(kspace)))
         with progress_bar(len(kspace), "frame", progress) as bar:
             fits = fit_series(
-                group_by_band(problem, lambda part: Problem(reference, part, model, **options)),
+                group_by_band(problem, lambda part: Problem(fitted_image, part, model, **options)),
                 first,
                 batch_size=batch_size,
                 devices=devices,
                 checkpoint=None if checkpoint is None else Checkpoint(checkpoint, (problem, start)),
                 advance=bar.update,
             )
-    result = as_result(problem, fits, coils)
+    result = as_result(problem._with(reference=reference), fits, coils)
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)
     return result
 
 
 def calibrated(
-    reference: Image, kspace: KSpace, coils: Coils | None, options: dict[str, Any]
-) -> tuple[KSpace, Coils | None, dict[str, Any]]:
-    """The k-space of the virtual coils, their calibration, and `options` with their sensitivities."""
-    given = options.get("sensitivities")
-    if coils is None and require_kspace(kspace).coils == 1:
-        return kspace, None, options
-    if coils is None:
-        coils = calibrate(require_image(reference), kspace, sensitivities=given)
-    elif not isinstance(coils, Coils) or given is not None:
+    reference: Image, kspace: KSpace, model: Model, coils: Coils | None, correct: bool, options: dict[str, Any]
+) -> tuple[Image, KSpace, Coils | None, dict[str, Any]]:
+    """The image to fit, the corrected k-space of the virtual coils, their calibration, and `options` with its maps."""
+    given, channels = options.get("sensitivities"), require_kspace(kspace).coils
+    if coils is not None and (not isinstance(coils, Coils) or given is not None):
         raise TypeError("Give either coils, from motusjax.coils.calibrate, or an array of maps as sensitivities.")
-    return coils.mix(require_kspace(kspace)), coils, {**options, "sensitivities": coils.sensitivities}
+    if coils is None and (channels > 1 or correct):
+        check_options(reference, kspace, model, options)
+        if channels > 1:
+            coils = calibrate(reference, kspace, sensitivities=given, correct=correct)
+        else:
+            coils = calibrate_one_channel(reference, kspace, given, options.get("conserve") != "mass")
+    if coils is None:
+        return reference, kspace, None, options
+    return (
+        coils._fitted(require_image(reference)),
+        coils.mix(kspace),
+        coils,
+        {**options, "sensitivities": coils.sensitivities},
+    )
+
+
+def check_options(reference: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> None:
+    """A mistake in the inputs or options of a fit should not wait for its calibration."""
+    unknown = set(options) - set(inspect.signature(Problem.__init__).parameters)
+    if unknown:
+        raise TypeError(f"There is no option {sorted(unknown)[0]!r}: see the options of motusjax.Problem.")
+    require_model(model)
+    if is_traced(require_image(reference), kspace):
+        raise TypeError("Build a Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
+    check_reference(reference)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        check_kspace(kspace, reference.grid)

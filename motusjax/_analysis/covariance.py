@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._forward import Source
+from .._forward import Operator
+from .._forward.data_term import Samples, best_gain, beyond_gain
 from .._models import Model
 from .._models.base import Parameters
 from .._motion import Motion
 from .._solve import Problem
-from .._solve.objective import Samples, sample_scales, select_samples
+from .._solve.objective import sample_scales, select_samples
 from .._solve.prepare import prepare
 from .._support.arrays import AnyArray, is_traced, numeric, real_dtype, squared_modulus
 
@@ -47,7 +48,7 @@ def cramer_rao(
     deviation = None if noise is None else _checked_noise(noise, len(kspace)) / sample_scales(kspace)
     samples = select_samples(kspace, plan.levels[-1], grid, plan.ramp)
     parameters = jnp.asarray(motion.parameters, real_dtype())
-    return _covariances(motion.model, prepare(problem).sources[-1], parameters, samples, deviation, bool(weighted))
+    return _covariances(motion.model, prepare(problem).operators[-1], parameters, samples, deviation, bool(weighted))
 
 
 def require_small(motion: Motion, name: str, samples: int) -> None:
@@ -63,24 +64,17 @@ def require_small(motion: Motion, name: str, samples: int) -> None:
 
 
 def linearised(
-    model: Model, source: Source, parameters: Parameters, trajectory: Float[Array, "M d"]
+    model: Model, operator: Operator, parameters: Parameters, trajectory: Float[Array, "M d"]
 ) -> tuple[Complex[Array, " m"], Complex[Array, "m n"]]:
     """The samples of all coils at unit gain, and their Jacobian."""
-
-    def samples(flat: Array) -> tuple[Array, Array]:
-        moving = source.predict(model, flat.reshape(parameters.shape), trajectory).samples
-        return (moving.ravel(),) * 2
-
-    jacobian, values = jax.jacfwd(samples, has_aux=True)(parameters.ravel())
-    still = source.still_samples(trajectory)
-    return values if still is None else values + still.ravel(), jacobian
+    values, jacobian = operator.at(trajectory).linearised(model, parameters)
+    return values.ravel(), jacobian.reshape(values.size, -1)
 
 
 def estimator(values: Complex[Array, " m"], jacobian: Complex[Array, "m n"]) -> Complex[Array, "n m"]:
     """The matrix `E` with which least squares turns noise `e` into the error `real(conj(E) @ e)` of the parameters."""
     # What a change of gain could also explain says nothing about the motion.
-    along = jnp.matmul(values.conj(), jacobian, precision="highest") / squared_modulus(values).sum()
-    distinct = jacobian - values[:, None] * along[None]
+    distinct = beyond_gain(values, jacobian.T).T
     columns = jnp.concatenate([distinct.real, distinct.imag])
     eps, power = jnp.finfo(columns.dtype).eps, (columns**2).sum(0)
     lengths = jnp.sqrt(jnp.maximum(power, eps**2 * power.max()))
@@ -100,7 +94,7 @@ def unit_covariance(rows: Complex[Array, "n m"]) -> Float[Array, "n n"]:
 @eqx.filter_jit
 def _covariances(
     model: Model,
-    source: Source,
+    operator: Operator,
     parameters: Float[Array, " frames *parameters"],
     samples: Samples,
     deviation: Float[AnyArray, " frames"] | None,
@@ -108,11 +102,11 @@ def _covariances(
 ) -> Float[Array, "frames n n"]:
     def one(frame: tuple[Parameters, Samples, Array | None]) -> Array:
         parameters, samples, deviation = frame
-        values, jacobian = linearised(model, source, parameters, jnp.asarray(samples.trajectory))
+        values, jacobian = linearised(model, operator, parameters, jnp.asarray(samples.trajectory))
         roots = jnp.tile(samples.root_weights, len(samples.values))
         used = (roots > 0).astype(roots.dtype)
         measured = used * samples.values.ravel()
-        gain = (values.conj() * measured).sum() / (squared_modulus(values) * used).sum()
+        gain = best_gain(used * values, measured)
         if deviation is None:
             misfit = _unexplained(measured - gain * used * values, used * values, gain * used[:, None] * jacobian)
             deviation = jnp.sqrt(misfit / (used.sum() - 1 - parameters.size / 2))

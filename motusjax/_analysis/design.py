@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._forward import Source
+from .._forward import Operator
 from .._inputs.band import check_dimensions, nyquist
 from .._inputs.image import Image, require_image
 from .._inputs.kspace import KSpace
@@ -76,7 +76,7 @@ def design_trajectory(
     problem = Problem(reference, KSpace(np.ones(len(anywhere)), anywhere), poses.model, **options)
     found, cost = _optimise(
         poses.model,
-        prepare(problem).sources[-1],
+        prepare(problem).operators[-1],
         jnp.asarray(poses.parameters, real_dtype()),
         jnp.asarray(_tissue_points(reference), real_dtype()),
         jnp.asarray(first, real_dtype()),
@@ -97,7 +97,7 @@ def _tissue_points(reference: Image) -> Float[np.ndarray, "P d"]:
 @eqx.filter_jit
 def _optimise(
     model: Model,
-    source: Source,
+    operator: Operator,
     poses: Float[Array, " poses *parameters"],
     points: Float[Array, "P d"],
     start: Trajectory,
@@ -108,17 +108,19 @@ def _optimise(
 
     def leverage(pose: Array) -> Array:
         """The quadratic form from an error of the parameters to the mean squared error of position."""
-        moves = jax.jacfwd(model.displacement)(pose, points, source.grid).reshape(points.size, -1)
+        moves = jax.jacfwd(model.displacement)(pose, points, operator.grid).reshape(points.size, -1)
         return jnp.matmul(moves.T, moves, precision="highest") / len(points)
 
     leverages = jax.vmap(leverage)(poses)
 
     def cost(trajectory: Trajectory) -> Array:
-        bounds = jax.vmap(lambda pose: unit_covariance(estimator(*linearised(model, source, pose, trajectory))))(poses)
+        bounds = jax.vmap(lambda pose: unit_covariance(estimator(*linearised(model, operator, pose, trajectory))))(
+            poses
+        )
         return jnp.log((bounds * leverages).sum())
 
     # A spectrum changes over one cycle across the field of view, which sets the stride.
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.3 / float(source.grid.fov.max()), iterations))
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.3 / float(operator.grid.fov.max()), iterations))
 
     def step(carry: tuple, _: None) -> tuple[tuple, None]:
         trajectory, state, best = carry

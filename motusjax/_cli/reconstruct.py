@@ -52,6 +52,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     add = parser.add_argument_group("the fit").add_argument
     add("--mask", type=path, metavar="FILE", help="not zero where tissue moves; the rest is held still")
     add("--mask-variable", metavar="NAME", help="the mask in a .npz or .mat file")
+    add("--no-correction", action="store_true", help="do not look for gradient delays and the scanner's other flaws")
     add("--start", type=path, metavar="RESULT.h5", help="begin from this result's motion, of any model")
     add("--conserve", choices=CONSERVED, help="what moving tissue keeps (default: brightness; the paper has mass)")
     add("--edges", choices=EDGES, help="whether tissue crosses the edges of the field of view (default: auto)")
@@ -77,6 +78,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     reference = read_grid(arguments)
     options = given(arguments, *_PROBLEM_OPTIONS) | _read_maps(arguments, reference)
+    options["correct"] = not arguments.no_correction
     start = None if arguments.start is None else motusjax.load(arguments.start).motion
     kspace = io.read_kspace(arguments.kspace, reference, **kspace_options(arguments))
     fit: Callable[..., Result] = motusjax.reconstruct
@@ -84,7 +86,9 @@ def run(arguments: argparse.Namespace) -> None:
         fit, options = motusjax.reconstruct_raw, options | raw_options(arguments)
     elif kspace.coils > 1 or arguments.virtual_coils is not None:
         maps, virtual = options.pop("sensitivities", None), arguments.virtual_coils
-        options["coils"] = motusjax.coils.calibrate(reference, kspace, sensitivities=maps, virtual_coils=virtual)
+        options["coils"] = motusjax.coils.calibrate(
+            reference, kspace, sensitivities=maps, virtual_coils=virtual, correct=options["correct"]
+        )
     if arguments.choose_penalties:
         penalties = motusjax.choose_penalties(reference, kspace, model, **options)
     options |= {"penalties": penalties, "start": start, "batch_size": arguments.batch_size, "checkpoint": checkpoint}

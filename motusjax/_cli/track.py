@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     sys.stdout.flush()
     for index, frame in enumerate(frames):
         began = time.perf_counter()
-        estimate = tracker.update(frame.samples, frame.trajectory, weights=frame.weights)
+        estimate = tracker.update(frame.samples, frame.trajectory, weights=frame.weights, readouts=frame.readouts)
         numbers = [f"{value:z.4f}" for value in _numbers(estimate, points, patient)]
         milliseconds = f"{1e3 * (time.perf_counter() - began):.2f}"
         say(",".join([str(index), "flagged" if estimate.flagged else "ok", milliseconds, *numbers]))

@@ -15,15 +15,15 @@ _OVERSAMPLING = 1.5
 _LOBES = 6
 
 
-def source_grid(
-    grid: Grid, band: Float[np.ndarray, " d"], faces: Faces, refine: bool = True, spread: float = 0
+def tissue_grid(
+    grid: Grid, band: Float[np.ndarray, " d"], faces: Faces, refine: bool = True, spread: np.ndarray | float = 0
 ) -> Grid:
     """Voxels fine enough for samples out to `band` cycles/mm, continued beyond the open faces.
 
     Without `refine`, they are never finer than those of `grid`. Sensitivities move signal between frequencies too, by
-    `spread` cycles per field of view.
+    `spread` cycles/mm.
     """
-    shape = np.maximum(np.ceil(2 * np.maximum(_OVERSAMPLING * band * grid.fov, band * grid.fov + spread) - 1e-3), 4)
+    shape = np.maximum(np.ceil(2 * np.maximum(_OVERSAMPLING * band, band + spread) * grid.fov - 1e-3), 4)
     inner = tiling_grid(grid, shape if refine else np.minimum(shape, grid.shape))
     depth = np.maximum(np.ceil(anatomical_length(grid) / np.array(inner.spacing)), 2)
     margins = np.array(faces) * depth[:, None]
@@ -32,12 +32,12 @@ def source_grid(
 
 def resample(image: Inexact[AnyArray, "*shape"], grid: Grid, onto: Grid, faces: Faces) -> Inexact[AnyArray, "*onto"]:
     """`image` low-passed onto another grid, with each voxel's value scaled by its volume so that sums are kept."""
-    matrices = [_axis_matrix(grid, onto, axis, faces[axis]).astype(real_dtype()) for axis in range(grid.ndim)]
+    matrices = [axis_matrix(grid, onto, axis, faces[axis]).astype(real_dtype()) for axis in range(grid.ndim)]
     return along_axes(image, matrices)
 
 
 @functools.lru_cache(maxsize=64)
-def _axis_matrix(grid: Grid, onto: Grid, axis: int, faces: tuple[bool, bool]) -> Float[np.ndarray, "out in"]:
+def axis_matrix(grid: Grid, onto: Grid, axis: int, faces: tuple[bool, bool]) -> Float[np.ndarray, "out in"]:
     count, step, targets = grid.shape[axis], grid.spacing[axis], onto.axes[axis]
     width = max(step, onto.spacing[axis])
     margin = math.ceil((_LOBES * width + onto.fov[axis] - grid.fov[axis]) / step) + 1

@@ -3,6 +3,15 @@
 from .lattice import Lattice, find_lattice
 from .real_strengths import real_fourier_sum
 from .spectrum import Spectrum
-from .transform import BACKENDS, Transform, fourier_sum
+from .transform import BACKENDS, Transform, fourier_sum, grid_sum
 
-__all__ = ["BACKENDS", "Lattice", "Spectrum", "Transform", "find_lattice", "fourier_sum", "real_fourier_sum"]
+__all__ = [
+    "BACKENDS",
+    "Lattice",
+    "Spectrum",
+    "Transform",
+    "find_lattice",
+    "fourier_sum",
+    "grid_sum",
+    "real_fourier_sum",
+]

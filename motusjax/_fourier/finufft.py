@@ -32,10 +32,21 @@ def _options(upsampling: float, threads: int) -> Any:
     return _library().options.Opts(upsampfac=upsampling, nthreads=threads, spread_sort=0 if threads == 1 else 2)
 
 
+def _upsampling(accuracy: float, dtype: Any) -> float:
+    return 1.25 if accuracy >= _LOW_UPSAMPLING_REACHES[dtype.name] else 2.0
+
+
 def type1(
     strengths: Complex[Array, "C N"], angles: Float[Array, "d N"], shape: tuple[int, ...], accuracy: float, threads: int
 ) -> Complex[Array, "C *shape"]:
     return _library().nufft1(shape, strengths, *angles, iflag=-1, eps=accuracy, opts=_options(2.0, threads))
+
+
+def type2(
+    images: Complex[Array, "C *shape"], angles: Float[Array, "d M"], accuracy: float, threads: int
+) -> Complex[Array, "C M"]:
+    options = _options(_upsampling(accuracy, angles.dtype), threads)
+    return _library().nufft2(images, *angles, iflag=-1, eps=accuracy, opts=options)
 
 
 def type3(
@@ -45,5 +56,5 @@ def type3(
     accuracy: float,
     threads: int,
 ) -> Complex[Array, "C M"]:
-    options = _options(1.25 if accuracy >= _LOW_UPSAMPLING_REACHES[angles.dtype.name] else 2.0, threads)
+    options = _options(_upsampling(accuracy, angles.dtype), threads)
     return _library().nufft3(strengths, *angles, *trajectory.T, iflag=-1, eps=accuracy, opts=options)

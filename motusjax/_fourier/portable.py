@@ -14,6 +14,13 @@ def type1(
     return transform(*angles[::-1], strengths, shape[::-1], eps=accuracy, isign=-1)  # type: ignore[call-arg, arg-type, misc]
 
 
+def type2(images: Complex[Array, "C *shape"], angles: Float[Array, "d M"], accuracy: float) -> Complex[Array, "C M"]:
+    import nufftax
+
+    transform = nufftax.nufft2d2 if len(angles) == 2 else nufftax.nufft3d2
+    return transform(*angles[::-1], images, eps=accuracy, isign=-1)  # type: ignore[call-arg, arg-type, misc]
+
+
 def type3(
     strengths: Complex[Array, "C N"],
     angles: Float[Array, "d N"],

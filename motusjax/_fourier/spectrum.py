@@ -17,6 +17,7 @@ from .._inputs.grid import Grid
 from .._support.arrays import AnyArray, along_axes, complex_dtype, namespace, real_dtype
 
 _BLOCK_SAMPLES = 16_384
+_OFF_TIES = 1e-4 * math.pi
 
 
 class Spectrum(eqx.Module):
@@ -92,13 +93,35 @@ def kernel(offset: AnyArray, width: int) -> AnyArray:
     return total
 
 
+def interpolated(
+    table: Complex[np.ndarray, "nodes columns"], shape: tuple[int, ...], position: Float[np.ndarray, "M d"], width: int
+) -> Complex[np.ndarray, "M columns"]:
+    """A flattened table of `shape` at `position` nodes from its middle, in NumPy so that no size compiles anything."""
+    from scipy.sparse import csr_array
+
+    counts, dtype = np.array(shape), table.real.dtype
+    position = (position + counts // 2).T
+    first = np.clip(np.ceil(position - width / 2), 0, counts[:, None] - width)
+    shares, *others = np.asarray(
+        kernel((first - position).astype(dtype)[:, None] + np.arange(width, dtype=dtype)[:, None], width)
+    )
+    for along in others:
+        shares = (shares[:, None] * along).reshape(-1, position.shape[1])
+    taps = np.asarray(np.ravel_multi_index(tuple(np.indices((width,) * len(shape))), shape), np.int32).ravel()
+    corners = np.asarray(np.ravel_multi_index(tuple(first.astype(int)), shape), np.int32)
+    starts = np.arange(len(corners) + 1, dtype=np.int32) * len(taps)
+    matrix = csr_array((shares.T.ravel(), (corners[:, None] + taps).ravel(), starts), (len(corners), len(table)))
+    return (matrix @ table.view(dtype)).view(table.dtype)
+
+
 def _weighted_block(
     width: int, table: Complex[Array, "*nodes C"], position: Float[Array, " d"]
 ) -> Complex[Array, " C"]:
     middle = np.array(table.shape[:-1]) // 2
-    inside = jnp.all(jnp.abs(position) <= (middle - width / 2).astype(position.dtype))
+    inside = jnp.all(jnp.abs(position) <= (middle - width / 2 - _OFF_TIES).astype(position.dtype))
     position = jnp.where(inside, position, 0)
-    first = jnp.ceil(jax.lax.stop_gradient(position) - width / 2)
+    # XLA may compute this twice with different rounding, so it must not tie for samples on a lattice.
+    first = jnp.ceil(jax.lax.stop_gradient(position) - (width / 2 + _OFF_TIES))
     weights = kernel((first - position)[:, None] + jnp.arange(width, dtype=position.dtype), width)
     corner = (first.astype(int) + middle).astype(int)
     block = jax.lax.dynamic_slice(table, [*corner, jnp.zeros((), int)], (width,) * len(middle) + table.shape[-1:])

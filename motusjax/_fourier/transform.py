@@ -1,6 +1,7 @@
 """One interface to the sum `strengths @ exp(-2 pi i points . k)`, and the rule that picks who computes it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._inputs.grid import Grid, make_grid
+from .._support.arrays import along_axes
 from . import finufft, portable
 from .dense import dense_sum
 from .lattice import Lattice
@@ -66,14 +69,30 @@ def fourier_sum(
     """
     points = _bounded(points, np.asarray(transform.extent, points.dtype)[:, None])
     trajectory = _bounded(trajectory, np.asarray(transform.band, trajectory.dtype))
-    terms = points.shape[1] * len(trajectory)
+    return _on_each_platform(_sum_by, transform, points.shape[1] * len(trajectory), strengths, points, trajectory)
+
+
+def grid_sum(
+    transform: Transform, images: Complex[Array, "C *shape"], grid: Grid, trajectory: Float[Array, "M d"]
+) -> Complex[Array, "C M"]:
+    """The same sum for points that lie on a centred `grid`, which costs far less."""
+    trajectory = _bounded(trajectory, np.asarray(transform.band, trajectory.dtype))
+    if (lattice := transform.lattice) is None:
+        terms = grid.size * len(trajectory)
+        return _on_each_platform(partial(_grid_sum_by, grid), transform, terms, images, trajectory)
+    nodes = make_grid(lattice.shape, lattice.step, lattice.centre - np.array(lattice.shape) // 2 * lattice.step)
+    waves = [np.exp(-2j * np.pi * np.outer(k, x)) for k, x in zip(nodes.axes, grid.axes, strict=True)]
+    modes = along_axes(jnp.moveaxis(images, 0, -1), [jnp.asarray(wave, images.dtype) for wave in waves])
+    return _at_nodes(jnp.asarray(modes), lattice, trajectory)
+
+
+def _on_each_platform(function: Callable[..., Array], transform: Transform, terms: int, *arrays: Array) -> Array:
+    """`function(backend, transform, *arrays)`, with the back end of whichever platform it is lowered for."""
     picks = {platform: transform.runs_on(platform, terms) for platform in ("cpu", "cuda", "default")}
     if len(set(picks.values())) == 1:
-        return _sum_by(picks["cpu"], transform, strengths, points, trajectory)
-    branches = {name: partial(_sum_by, pick, transform) for name, pick in picks.items() if pick != picks["default"]}
-    return jax.lax.platform_dependent(
-        strengths, points, trajectory, default=partial(_sum_by, picks["default"], transform), **branches
-    )
+        return function(picks["cpu"], transform, *arrays)
+    branches = {name: partial(function, pick, transform) for name, pick in picks.items() if pick != picks["default"]}
+    return jax.lax.platform_dependent(*arrays, default=partial(function, picks["default"], transform), **branches)
 
 
 def _bounded(values: Array, limit: np.ndarray) -> Array:
@@ -98,6 +117,18 @@ def _sum_by(
     return portable.type3(strengths, angles, trajectory, transform.accuracy, transform.extent, transform.band)
 
 
+def _grid_sum_by(
+    grid: Grid, backend: str, transform: Transform, images: Complex[Array, "C *shape"], trajectory: Float[Array, "M d"]
+) -> Complex[Array, "C M"]:
+    if backend == "dense":
+        points = jnp.asarray(grid.points.reshape(-1, grid.ndim).T, trajectory.dtype)
+        return dense_sum(images.reshape(len(images), -1), points, trajectory)
+    angles = (trajectory * np.asarray(2 * np.pi * np.array(grid.spacing), trajectory.dtype)).T
+    if backend == "finufft":
+        return finufft.type2(images, angles, transform.accuracy, transform.threads)
+    return portable.type2(images, angles, transform.accuracy)
+
+
 def _lattice_sum(
     backend: str,
     transform: Transform,
@@ -114,6 +145,13 @@ def _lattice_sum(
         modes = finufft.type1(strengths, angles, lattice.shape, transform.accuracy, transform.threads)
     else:
         modes = portable.type1(strengths, angles, lattice.shape, transform.accuracy)
+    return _at_nodes(modes, lattice, trajectory)
+
+
+def _at_nodes(
+    modes: Complex[Array, "C *nodes"], lattice: Lattice, trajectory: Float[Array, "M d"]
+) -> Complex[Array, "C M"]:
+    step, centre = (np.asarray(values, trajectory.dtype) for values in (lattice.step, lattice.centre))
     index = jnp.round((trajectory - centre) / step).astype(int) + np.array(lattice.shape) // 2
     flat = jnp.ravel_multi_index(tuple(index.T), lattice.shape, mode="clip")
     return jnp.take(modes.reshape(len(modes), -1), flat, axis=1, mode="clip")

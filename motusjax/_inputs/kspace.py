@@ -4,9 +4,10 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Float, Inexact
+from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from .._support.arrays import AnyArray, is_traced, numeric
+from .._support.arrays import AnyArray, changed, is_traced, numeric
+from .readouts import Labels, find_readouts, renumbered
 
 
 class KSpace(eqx.Module):
@@ -18,12 +19,20 @@ class KSpace(eqx.Module):
         weights: `(M,)` or `(frames, M)` factors on each sample's squared residual. Zero leaves a sample out, which
             is how frames of different lengths are padded. Stored as `(frames, M)`.
         noise: `(coils, n)` samples taken without signal, from which the coils are whitened.
+        readouts: The number of samples in each readout, or `(M,)` or `(frames, M)` whole numbers that change where a
+            new readout begins. By default a readout ends where the trajectory jumps.
+        times: `(frames,)`, in seconds.
     """
 
     samples: Inexact[AnyArray, "frames coils M"]
     trajectory: Float[AnyArray, "*frames M d"]
     weights: Float[AnyArray, "frames M"] | None
     noise: Inexact[AnyArray, "coils n"] | None
+    times: Float[AnyArray, " frames"] | None
+    # The given readouts, as floats so that the whole pytree can be differentiated.
+    _labels: Float[AnyArray, "*frames M"] | None = eqx.field(repr=False)
+    # What `Coils.mix` subtracted as still signal from outside the field of view.
+    _outside: Inexact[AnyArray, "frames coils M"] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -32,6 +41,8 @@ class KSpace(eqx.Module):
         *,
         weights: ArrayLike | None = None,
         noise: ArrayLike | None = None,
+        readouts: ArrayLike | None = None,
+        times: ArrayLike | None = None,
     ) -> None:
         values = numeric(samples, "samples")
         if values.ndim not in (1, 2, 3) or values.size == 0:
@@ -45,6 +56,14 @@ class KSpace(eqx.Module):
         self.noise = None if noise is None else numeric(noise, "noise")
         if self.noise is not None and (self.noise.ndim != 2 or len(self.noise) != self.coils):
             raise ValueError(f"noise must have shape ({self.coils}, n), one row for each coil; got {self.noise.shape}.")
+        self.times = None if times is None else _checked_times(times, frames)
+        self._labels = None if readouts is None else checked_readouts(readouts, frames, count).astype(np.float32)
+        self._outside = None
+
+    @property
+    def readouts(self) -> Int[np.ndarray, "frames M"]:
+        """For each sample, the readout that it belongs to, counted from zero in each frame."""
+        return np.broadcast_to(self._labelled_trajectory()[1], self.samples[:, 0].shape)
 
     @property
     def coils(self) -> int:
@@ -55,12 +74,55 @@ class KSpace(eqx.Module):
 
     def __getitem__(self, frames: Any) -> "KSpace":
         chosen = np.atleast_1d(np.arange(len(self))[frames])
-        return KSpace(
-            self.samples[chosen],
-            self.trajectory if self.trajectory.ndim == 2 else self.trajectory[chosen],
-            weights=None if self.weights is None else self.weights[chosen],
-            noise=self.noise,
-        )
+        if not len(chosen):
+            raise ValueError(f"The selection holds none of the {len(self)} frames: select at least one.")
+        shared_axes = {"samples": 2, "trajectory": 2, "weights": 1, "times": 0, "_labels": 1, "_outside": 2}
+        arrays = {name: getattr(self, name) for name in shared_axes}
+        return self._with(**{n: a[chosen] for n, a in arrays.items() if a is not None and a.ndim > shared_axes[n]})
+
+    def _with(self, **changes: Any) -> "KSpace":
+        return changed(self, **changes)
+
+    def _mixed(self, mixing: Inexact[AnyArray, "virtual coils"]) -> "KSpace":
+        matrix = mixing.astype(np.result_type(self.samples.dtype, np.complex64))
+        outside = None if self._outside is None else matrix @ self._outside
+        return self._with(samples=matrix @ self.samples, noise=None, _outside=outside)
+
+    def _excluding(self, marked: Bool[np.ndarray, "frames M"]) -> "KSpace":
+        if not marked.any():
+            return self
+        return self._with(weights=(~marked).astype(np.float32) if self.weights is None else self.weights * ~marked)
+
+    def _labelled_trajectory(self) -> tuple[Float[np.ndarray, "*frames M d"], Labels]:
+        """The trajectory and its readouts, with a frame axis only if either differs between frames."""
+        k = np.asarray(self.trajectory)
+        labels = find_readouts(k) if self._labels is None else np.asarray(self._labels, np.int32)
+        shape = np.broadcast_shapes(k.shape[:-1], labels.shape)
+        return np.broadcast_to(k, (*shape, k.shape[-1])), np.broadcast_to(labels, shape)
+
+
+def checked_readouts(readouts: ArrayLike, frames: int, count: int) -> Labels:
+    labels = np.asarray(readouts)
+    if labels.dtype.kind not in "iuf" or not (np.isfinite(labels) & (labels == np.round(labels))).all():
+        raise ValueError("readouts must be whole numbers: the samples in a readout, or a label for each sample.")
+    if labels.ndim == 0:
+        if labels < 1 or count % labels:
+            raise ValueError(
+                f"readouts is {labels}, but a frame's {count} samples are not a whole number of such readouts: "
+                "give the samples in one readout, or a label for each sample."
+            )
+        return np.arange(count, dtype=np.int32) // int(labels)
+    if labels.shape not in ((count,), (frames, count)):
+        raise ValueError(f"readouts has shape {labels.shape}; give one number, ({count},) or ({frames}, {count}).")
+    labels = renumbered(labels)
+    return labels[0] if labels.ndim == 2 and (labels == labels[0]).all() else labels
+
+
+def _checked_times(times: ArrayLike, frames: int) -> AnyArray:
+    values = numeric(times, "times", real=True)
+    if values.size != frames or values.ndim > 1:
+        raise ValueError(f"times has shape {values.shape}: give one time in seconds for each of the {frames} frames.")
+    return values.reshape(frames)
 
 
 def _checked_trajectory(trajectory: ArrayLike, frames: int, count: int) -> AnyArray:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._forward.data_term import Samples
 from .._inputs.grid import Grid
-from .._solve.objective import Samples
 from .._support.arrays import complex_dtype, real_dtype
 from .response import Response
 from .series import Pass, in_chunks
@@ -81,10 +81,11 @@ def pool(
 
     k = means(np.asarray(samples.trajectory)).astype(real_dtype())
     centres = members.T @ found.weights / totals[:, None]
-    (own,) = in_chunks(response, k, workers, lambda expansion, rows: (expansion(centres[rows])[..., 0],))
-    values = own.reshape(count, cells.room, -1) + means(found.residual.real) + 1j * means(found.residual.imag)
+    (own,) = in_chunks(response, k, workers, lambda expansion, rows: (expansion(centres[rows])[:, 0],))
+    residual = found.residual.swapaxes(1, 2)
+    values = own + (means(residual.real) + 1j * means(residual.imag)).swapaxes(1, 2)
     roots = np.sqrt(mass.reshape(count, -1) / totals[:, None]).astype(real_dtype())
-    pooled = Samples(values.transpose(0, 2, 1).astype(complex_dtype()), k, roots)
+    pooled = Samples(values.astype(complex_dtype()), k, roots)
     unusual = (weights**2 / ((weights**2).mean(0) + 1e-12)).sum(1)
     outermost = weights[(members * unusual[:, None]).argmax(0)]
     return Bins(pooled, members.T @ weights / totals[:, None], outermost, totals / totals.sum())

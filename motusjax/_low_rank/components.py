@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._forward import Source
+from .._forward import Operator
+from .._forward.data_term import Samples
 from .._inputs.grid import tiling_grid
 from .._models import BSpline
 from .._models.base import Parameters
 from .._models.penalties import Folding, Penalty
-from .._solve.objective import Objective, Samples, stiffness
+from .._solve.objective import Objective, stiffness
 from .._solve.outcome import Budget, Outcome
 from .._solve.quasi_newton import lbfgs
 from .._support.arrays import AnyArray, real_dtype
@@ -24,7 +25,7 @@ _OUTERMOST_FACTOR = 10
 
 def fit_components(
     spline: BSpline,
-    source: Source,
+    operator: Operator,
     penalties: tuple[Penalty, ...],
     bins: Bins,
     start: Float[np.ndarray, "R *coefficients"],
@@ -39,13 +40,13 @@ def fit_components(
         array.astype(real_dtype())
         for array in (np.stack([bins.weights, bins.outermost], 1), bins.shares, whitening, start)
     )
-    terms = (spline, source, penalties)
+    terms = (spline, operator, penalties)
     return jax.device_get(_minimise(terms, bins.samples, weights, shares, whitening, start, budget, workers))
 
 
 @eqx.filter_jit
 def _minimise(
-    terms: tuple[BSpline, Source, tuple[Penalty, ...]],
+    terms: tuple[BSpline, Operator, tuple[Penalty, ...]],
     samples: Samples,
     weights: Float[AnyArray, "bins 2 R"],
     shares: Float[AnyArray, " bins"],
@@ -78,7 +79,7 @@ def _minimise(
 
 def _barrier(objective: Objective, outermost: Parameters) -> Float[Array, ""]:
     """A bin's outermost frame folds before its mean does, so `Folding` guards that too, between the usual probes."""
-    model, grid = objective.model, objective.source.grid
+    model, grid = objective.model, objective.grid
     field = model._field(outermost, grid, tiling_grid(grid, np.subtract(model._probe_grid(grid, 2).shape, 1)))
     costs = (term.weight * term(field) for term in objective.penalties if isinstance(term, Folding))
     return _OUTERMOST_FACTOR * jnp.asarray(sum(costs))

@@ -10,9 +10,9 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from .._forward import VoxelSource
+from .._forward import Operator
+from .._forward.data_term import Samples, beyond_gain
 from .._models import LowRank
-from .._solve.objective import Samples
 from .factors import Factors
 from .polynomial import Polynomial
 from .series import Pass, in_chunks
@@ -24,29 +24,25 @@ _RIDGE = 0.01
 
 
 class Explorer:
-    def __init__(self, source: VoxelSource, model: LowRank, workers: Workers) -> None:
-        self._fields, self._roughness = _smooth_fields(model._spline._counts(source.grid), model.rank)
+    def __init__(self, operator: Operator, model: LowRank, workers: Workers) -> None:
+        self._fields, self._roughness = _smooth_fields(model._spline._counts(operator.grid), model.rank)
         count = len(self._fields)
         wide = LowRank(count, spacing=model.spacing, count=model.count, components=self._fields)
-        step = np.full(count, 0.02 / max(source.transform.band))
+        step = np.full(count, 0.02 / max(operator.scanner.transform.band))
         linear = Polynomial(-step, step, np.eye(count + 1, count, -1, int))
-        self._table, self._workers = Table(source, wide, linear, workers), workers
+        self._table, self._workers = Table(operator, wide, linear, workers), workers
 
     def widen(self, components: Float[np.ndarray, "R *coefficients"], samples: Samples, found: Pass) -> Factors:
         """The motion of `found` plus each frame's smooth correction."""
         ridge = np.diag(_RIDGE * self._roughness)
 
         def task(expansion: Expansion, rows: slice) -> tuple[np.ndarray]:
-            residual = found.residual[rows]
-            roots = np.repeat(np.sqrt(found.evidence[rows]), residual.shape[-1], 1).astype(residual.real.dtype)
-            columns = expansion(np.zeros((1, len(ridge)))) * roots[..., None]
-            values, slopes = columns[..., :1], columns[..., 1:]
-            # The gain takes whatever is proportional to the samples.
-            adjoint = values.conj().swapaxes(1, 2)
-            slopes = slopes - values * (adjoint @ slopes) / ((adjoint @ values).real + 1e-30)
-            adjoint = slopes.conj().swapaxes(1, 2)
-            target = (adjoint @ (residual.reshape(roots.shape) * roots)[..., None]).real
-            return (np.linalg.solve((adjoint @ slopes).real + ridge, target)[..., 0],)
+            part = samples.rows(rows)._replace(values=found.residual[rows])
+            part = part._replace(root_weights=np.sqrt(found.evidence[rows]).astype(part.root_weights.dtype))
+            columns = part.weigh(expansion(np.zeros((1, len(ridge)))))
+            slopes = beyond_gain(columns[:, :1], columns[:, 1:])
+            curvature, target = (slopes.conj() @ other for other in (slopes.swapaxes(1, 2), part.measured[..., None]))
+            return (np.linalg.solve(curvature.real + ridge, target.real)[..., 0],)
 
         (extra,) = in_chunks(self._table, np.asarray(samples.trajectory), self._workers, task)
         extra *= (found.trust / max(found.trust.max(), 1e-30))[:, None]

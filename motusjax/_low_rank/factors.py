@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._forward import VoxelSource
+from .._forward import Operator, TissueVoxels
 from .._inputs.grid import Grid
 from .._models import BSpline, LowRank
 from .._motion import Motion
@@ -18,12 +18,19 @@ class Factors(NamedTuple):
     weights: Float[np.ndarray, "frames R"]
 
 
-class Tissue:
+def voxels_of(operator: Operator) -> TissueVoxels:
+    """The tissue of an operator for splines, which never take the spectrum path."""
+    assert isinstance(operator.tissue, TissueVoxels)
+    return operator.tissue
+
+
+class TissueMetric:
     """Mean products of fields over the moving tissue, which counts by its brightness."""
 
-    def __init__(self, spline: BSpline, source: VoxelSource) -> None:
-        self._bases = spline._bases(source.grid, source.voxels)
-        self._roots = np.sqrt(np.abs(source.moving) / np.abs(source.moving).sum())
+    def __init__(self, spline: BSpline, operator: Operator) -> None:
+        tissue = voxels_of(operator)
+        self._bases = spline._bases(operator.grid, tissue.voxels)
+        self._roots = np.sqrt(np.abs(tissue.moving) / np.abs(tissue.moving).sum())
 
     def gram(self, components: Float[np.ndarray, "R *coefficients"]) -> Float[np.ndarray, "R R"]:
         fields = np.stack([(along_axes(c, self._bases) * self._roots).ravel() for c in components])
@@ -43,7 +50,7 @@ class Tissue:
         return Factors(np.tensordot(mixing, components, 1), np.pad(courses * signs, ((0, 0), spare)))
 
 
-def first_factors(start: Motion | None, model: LowRank, grid: Grid, frames: int, tissue: Tissue) -> Factors:
+def first_factors(start: Motion | None, model: LowRank, grid: Grid, frames: int, metric: TissueMetric) -> Factors:
     """The part of `start` that `model` can hold."""
     spline = model._spline
     if start is None:
@@ -57,4 +64,4 @@ def first_factors(start: Motion | None, model: LowRank, grid: Grid, frames: int,
         courses, sizes, components = np.linalg.svd(fields.reshape(len(fields), -1), full_matrices=False)
         kept = 3 * model.rank
         weights, components = (courses * sizes)[:, :kept], components[:kept].reshape(-1, *fields.shape[1:])
-    return tissue.principal(Factors(components, np.broadcast_to(weights, (frames, len(components)))), model.rank)
+    return metric.principal(Factors(components, np.broadcast_to(weights, (frames, len(components)))), model.rank)

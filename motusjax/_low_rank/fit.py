@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._forward import VoxelSource
 from .._inputs.grid import anatomical_length
 from .._models import LowRank
 from .._motion import Motion
@@ -19,11 +18,11 @@ from .._solve.outcome import Budget, Outcome
 from .._solve.prepare import prepare
 from .._solve.summary import FrameFits
 from .._support.arrays import real_dtype
-from .._support.threads import run_on_threads
+from .._support.threads import one_blas_thread, run_on_threads
 from .bins import Bins, Cells, pool
 from .components import fit_components
 from .explore import Explorer
-from .factors import Factors, Tissue, first_factors
+from .factors import Factors, TissueMetric, first_factors
 from .plan import level_penalties, schedule
 from .response import Exact, Response, tabulate
 from .series import Pass, has_signal, sweep
@@ -59,12 +58,9 @@ def fit_low_rank(
     advance: Callable[[int], Any],
 ) -> tuple[LowRank, FrameFits]:
     """The model with its components, and each frame's weights. `advance` is called as the rounds finish."""
-    from threadpoolctl import threadpool_limits
-
-    # The products are small, and BLAS's threads would only compete with the workers.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         series, rounds, frames = _Series(problem, workers), schedule(problem), len(problem.kspace)
-        first = first_factors(start, series.model, series.grid, frames, series.tissue)
+        first = first_factors(start, series.model, series.grid, frames, series.metric)
         state = Progress(*first, np.zeros(frames), np.zeros((), int), np.zeros((), int))
         finished = 0
         if checkpoint is not None:
@@ -88,10 +84,10 @@ class _Series:
         assert isinstance(problem.model, LowRank)
         self.problem, self.model, self.workers = problem, problem.model, workers
         self.plan, self.grid, prepared = problem._plan, problem.reference.grid, prepare(problem)
-        self.sources = [source for source in prepared.sources if isinstance(source, VoxelSource)]
+        self.operators = prepared.operators
         self.samples = [select_samples(problem.kspace, level, self.grid, self.plan.ramp) for level in self.plan.levels]
         self.cells = [Cells.of(samples, self.grid) for samples in self.samples]
-        self.tissue, self.scale = Tissue(self.model._spline, self.sources[-1]), float(prepared.scale)
+        self.metric, self.scale = TissueMetric(self.model._spline, self.operators[-1]), float(prepared.scale)
         self.length = anatomical_length(self.grid)
         # Finer bins follow large motion better, and in 2D they cost little.
         wanted = (self.model.rank + 1) * (4 if self.grid.ndim == 2 else 2)
@@ -107,23 +103,23 @@ class _Series:
         response, found = self._weigh(level, Factors(*state[:2]))
         factors = Factors(state.components, found.weights)
         if level == 0 and self.plan.iterations:
-            factors = self.tissue.principal(self._explorer.widen(factors[0], self.samples[0], found), self.model.rank)
+            factors = self.metric.principal(self._explorer.widen(factors[0], self.samples[0], found), self.model.rank)
         bins = pool(response, self.samples[level], self.cells[level], found, factors.weights, self.bins, self.workers)
         outcome = self._minimise(level, bins, factors.components, self.plan.iterations)
         status = Status.CONVERGED if outcome.converged else Status.ITERATION_LIMIT
         return Progress(
-            *self.tissue.principal(Factors(np.asarray(outcome.point), factors.weights), self.model.rank),
+            *self.metric.principal(Factors(np.asarray(outcome.point), factors.weights), self.model.rank),
             self._organ_residual(level, found, state),
             np.asarray(state.iterations + outcome.iterations),
             np.asarray(status if np.isfinite(outcome.value) else Status.NOT_FINITE),
         )
 
     def finish(self, state: Progress) -> tuple[LowRank, FrameFits]:
-        last = len(self.sources) - 1
+        last = len(self.operators) - 1
         found = self._weigh(last, Factors(*state[:2]))[1]
         still = self._weigh(last, Factors(0 * state.components, 0 * state.weights), held=True)[1]
         known = has_signal(self.samples[last]) | (self.model.smoothness > 0)
-        factors = self.tissue.principal(Factors(state.components, found.weights * known[:, None]), self.model.rank)
+        factors = self.metric.principal(Factors(state.components, found.weights * known[:, None]), self.model.rank)
         model = self.model._with_components(factors.components.astype(real_dtype()))
         motion = Motion(model, factors.weights.astype(real_dtype()), self.grid)
         ending = (self._organ_residual(last, found, state), int(state.iterations), Status(int(state.status)))
@@ -131,19 +127,19 @@ class _Series:
 
     @functools.cached_property
     def _explorer(self) -> Explorer:
-        return Explorer(self.sources[0], self.model, self.workers)
+        return Explorer(self.operators[0], self.model, self.workers)
 
     def _weigh(self, level: int, factors: Factors, held: bool = False) -> tuple[Response, Pass]:
-        source, model = self.sources[level], self.model._with_components(factors.components.astype(real_dtype()))
-        table = tabulate(source, model, factors.weights, _MARGIN, self.workers)
-        response = table or Exact(source, model, self.problem.kspace.coils, self.workers)
+        operator, model = self.operators[level], self.model._with_components(factors.components.astype(real_dtype()))
+        table = tabulate(operator, model, factors.weights, _MARGIN, self.workers)
+        response = table or Exact(operator, model, self.workers)
         prior = None if held or not self.plan.iterations else Prior.of(factors.weights, 0.01 * self.length)
         return response, sweep(response, self.samples[level], factors.weights, prior, model.smoothness, self.workers)
 
     def _minimise(self, level: int, bins: Bins, start: np.ndarray, iterations: int) -> Outcome:
         budget = Budget(np.asarray(iterations, np.int32), np.asarray(self.plan.tolerance, real_dtype()))
         penalties = level_penalties(self.problem, level)
-        return fit_components(self.model._spline, self.sources[level], penalties, bins, start, budget, self.workers)
+        return fit_components(self.model._spline, self.operators[level], penalties, bins, start, budget, self.workers)
 
     def _organ_residual(self, level: int, found: Pass, state: Progress) -> Float[np.ndarray, " frames"]:
         """Fine detail is often noise, so frames are not judged on it."""

@@ -32,7 +32,7 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
     supported = float(max(finest.resolution, (grid.fov.prod() / pooled) ** (1 / grid.ndim)))
     # Pooled samples leave any lattice.
     levels = tuple(
-        dataclasses.replace(level, transform=level.transform and dataclasses.replace(level.transform, lattice=None))
+        dataclasses.replace(level, transform=dataclasses.replace(level.transform, lattice=None))
         for level in problem._plan.levels
     )
     defaults = eased(model._spline.default_penalties(grid, supported), reference, problem.sensitivities)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from .._solve.objective import Samples
+from .._forward.data_term import Samples
 from .._support.threads import run_on_threads
 from .response import Response
 from .table import Expansion, Table
-from .weights import Frames, Prior, Weights, fit_weights, linearise, smooth_in_time
+from .weights import Prior, Weights, fit_weights, linearise, smooth_in_time
 from .workers import Workers
 
 _CHUNK_BYTES = 2**24
@@ -27,7 +27,7 @@ class Pass(NamedTuple):
 
     weights: Weights
     gain: Complex[np.ndarray, " frames"]
-    residual: Complex[np.ndarray, "frames M C"]
+    residual: Complex[np.ndarray, "frames C M"]
     evidence: Float[np.ndarray, "frames M"]
     relative_residual: Float[np.ndarray, " frames"]
     trust: Float[np.ndarray, " frames"]
@@ -52,18 +52,18 @@ def sweep(
     response: Response, samples: Samples, start: Weights, prior: Prior | None, smoothness: float, workers: Workers
 ) -> Pass:
     """Fit the weights from `start`. Without a prior they stay there."""
-    frames, k, weights = Frames.of(samples), np.asarray(samples.trajectory), start
+    k, weights, measured = np.asarray(samples.trajectory), start, samples.measured
 
     def task(expansion: Expansion, rows: slice) -> tuple[Any, ...]:
-        part = Frames(*(array[rows] for array in frames))
+        part = samples.rows(rows)
         if prior is None:
             found, local = weights[rows], linearise(expansion, part, weights[rows])
         else:
             found, local = fit_weights(expansion, part, weights[rows], prior, (response.low, response.high), _STEPS)
-        return found, local.expanded[..., 0].copy(), local.gain, local.cost, local.curvature
+        return found, local.columns[:, 0].copy(), local.gain, local.cost, local.curvature
 
     weights, predicted, gain, cost, curvature = in_chunks(response, k, workers, task)
-    power = (np.abs(frames.values * frames.roots) ** 2).sum(1, dtype=float)
+    power = (np.abs(measured) ** 2).sum(1, dtype=float)
     relative = np.where(power > 0, cost / np.where(power > 0, power, 1), 1)
     usable = has_signal(samples) & (gain != 0)
     typical = np.median(relative[usable]) if usable.any() else 1.0
@@ -72,6 +72,9 @@ def sweep(
         precision = trust[:, None, None] * curvature + 1e-9 * np.eye(weights.shape[1])
         smooth = np.clip(smooth_in_time(weights, precision, smoothness), response.low, response.high)
         return sweep(response, samples, smooth, None, 0, workers)
-    residual = frames.values / np.where(usable, gain, 1).astype(predicted.dtype)[:, None] - predicted
-    evidence = np.asarray(samples.root_weights) ** 2 * (usable * np.abs(gain) ** 2)[:, None]
-    return Pass(weights, gain, residual.reshape(*k.shape[:2], -1), evidence, np.sqrt(relative), trust)
+    roots = np.asarray(samples.root_weights)
+    residual = (measured / np.where(usable, gain, 1).astype(predicted.dtype)[:, None] - predicted).reshape(
+        samples.values.shape
+    )
+    evidence = roots**2 * (usable * np.abs(gain) ** 2)[:, None]
+    return Pass(weights, gain, residual / np.where(roots > 0, roots, 1)[:, None], evidence, np.sqrt(relative), trust)

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._forward.data_term import Samples
 from .._models import LowRank
 from .._motion import Motion
 from .._result.status import Status
 from .._solve import Problem
-from .._solve.objective import Samples, sample_scales
+from .._solve.objective import sample_scales
 from .._solve.summary import POOR_FIT, FrameFits
 from .._support.arrays import real_dtype
 from .._support.small_matrices import determinant

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._solve.objective import Samples
+from .._forward.data_term import Samples, best_gain, beyond_gain
 from .table import Expansion
 
 Weights = Float[np.ndarray, "frames R"]
@@ -28,7 +28,7 @@ class Local(NamedTuple):
     """The weighted misfit around some weights.
 
     Attributes:
-        expanded: The model's samples and their derivatives, before gain and weighting.
+        columns: The model's weighted samples, followed by the part of their derivatives that no gain can imitate.
         drift: How each weight scales the model's samples as a whole, which the gain undoes.
         cost: The squared norm of the weighted residual.
         slope: Half its downhill gradient.
@@ -36,7 +36,7 @@ class Local(NamedTuple):
         noise: The residual's variance, averaged over the samples that tell most about the weights.
     """
 
-    expanded: Complex[np.ndarray, "frames n 1+R"]
+    columns: Complex[np.ndarray, "frames 1+R n"]
     gain: Complex[np.ndarray, " frames"]
     drift: Complex[np.ndarray, "frames R"]
     cost: Float[np.ndarray, " frames"]
@@ -45,39 +45,23 @@ class Local(NamedTuple):
     noise: Float[np.ndarray, " frames"]
 
 
-class Frames(NamedTuple):
-    """Samples and the roots of their weights, flattened as an `Expansion` has them."""
-
-    values: Complex[np.ndarray, "frames n"]
-    roots: Float[np.ndarray, "frames n"]
-
-    @classmethod
-    def of(cls, samples: Samples) -> "Frames":
-        values = np.asarray(samples.values)
-        roots = np.repeat(samples.root_weights, values.shape[1], 1)
-        return cls(values.transpose(0, 2, 1).reshape(roots.shape), roots)
-
-
-def linearise(expansion: Expansion, frames: Frames, weights: Weights) -> Local:
-    expanded = expansion(weights)
-    columns, measured = (
-        np.multiply(expanded.swapaxes(1, 2), frames.roots[:, None], order="C"),
-        frames.values * frames.roots,
-    )
-    gram = np.vecdot(columns[:, :, None], columns[:, None]).astype(complex)
-    powers = gram.diagonal(0, 1, 2).real + _TINY
-    gain, drift = np.vecdot(columns[:, 0], measured) / powers[:, 0], gram[:, 0, 1:] / powers[:, :1]
-    residual = measured - gain.astype(columns.dtype)[:, None] * columns[:, 0]
-    slope = (gain.conj()[:, None] * np.vecdot(columns[:, 1:], residual[:, None])).real
-    pulls = columns[:, 1:] * residual[:, None]
-    curvature = (np.abs(gain) ** 2)[:, None, None] * (gram[:, 1:, 1:] - gram[:, 1:, :1] * drift[:, None]).real
-    noise = (np.vecdot(pulls, pulls).real / powers[:, 1:]).sum(1) / (2 * slope.shape[1]) + _TINY
-    return Local(expanded, gain, drift, np.vecdot(residual, residual).real, slope, curvature, noise)
+def linearise(expansion: Expansion, samples: Samples, weights: Weights) -> Local:
+    columns, measured = samples.weigh(expansion(weights)), samples.measured
+    values, slopes = columns[:, 0], columns[:, 1:]
+    gain, drift = best_gain(values, measured), best_gain(values[:, None], slopes)
+    slopes -= drift[..., None] * values[:, None]
+    residual = beyond_gain(values, measured)
+    gram = np.vecdot(slopes[:, :, None], slopes[:, None]).real.astype(float)
+    slope = (gain.conj()[:, None] * np.vecdot(slopes, residual[:, None])).real.astype(float)
+    gradients = slopes * residual[:, None]
+    noise = (np.vecdot(gradients, gradients).real / (gram.diagonal(0, 1, 2) + _TINY)).mean(1) / 2 + _TINY
+    curvature = (np.abs(gain) ** 2)[:, None, None] * gram
+    return Local(columns, gain, drift, np.vecdot(residual, residual).real, slope, curvature, noise)
 
 
 def fit_weights(
     expansion: Expansion,
-    frames: Frames,
+    samples: Samples,
     start: Weights,
     prior: Prior,
     bounds: tuple[Float[np.ndarray, " R"], Float[np.ndarray, " R"]],
@@ -89,7 +73,7 @@ def fit_weights(
     Once every frame's step is under `short` mm, or a fifth of its standard error, it is taken on trust as the last.
     """
     weights = np.minimum(np.maximum(start, bounds[0]), bounds[1])
-    local, length = linearise(expansion, frames, weights), np.ones((len(start), 1))
+    local, length = linearise(expansion, samples, weights), np.ones((len(start), 1))
     for _ in range(steps):
         pull = (prior.mean - weights) @ prior.precision * local.noise[:, None]
         system, downhill = local.curvature + local.noise[:, None, None] * prior.precision, local.slope + pull
@@ -99,7 +83,7 @@ def fit_weights(
         settled = np.vecdot(change, downhill) <= 0.04 * local.noise + short**2
         if settled.all():
             return trial, _extrapolated(local, change)
-        new = linearise(expansion, frames, trial)
+        new = linearise(expansion, samples, trial)
         surprise = np.vecdot(change, local.noise[:, None] * (change @ prior.precision) - 2 * pull)
         better = new.cost + surprise < local.cost
         if better.all():
@@ -113,11 +97,13 @@ def fit_weights(
 
 def _extrapolated(local: Local, change: Weights) -> Local:
     bend = np.vecdot(local.curvature, change[:, None])
-    mixing = np.eye(1 + change.shape[1], dtype=local.expanded.dtype)[None].repeat(len(change), 0)
-    mixing[:, 1:, 0] = change
+    columns = local.columns.copy()
+    columns[:, 0] += (change.astype(columns.real.dtype)[..., None] * columns[:, 1:]).sum(1)
     cost = np.maximum(local.cost + np.vecdot(change, bend - 2 * local.slope), 0)
-    gain = local.gain * (1 - np.vecdot(change, local.drift))
-    return Local(local.expanded @ mixing, gain, local.drift, cost, local.slope - bend, *local[-2:])
+    growth = 1 + np.vecdot(change, local.drift)
+    columns *= growth[:, None, None].astype(columns.dtype)
+    gain = local.gain / growth
+    return Local(columns, gain, local.drift, cost, local.slope - bend, *local[-2:])
 
 
 def smooth_in_time(weights: Weights, precision: Float[np.ndarray, "frames R R"], frames: float) -> Weights:

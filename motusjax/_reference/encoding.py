@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._forward import VoxelSource
+from .._forward import Operator, Scanner, TissueVoxels
+from .._forward.coil_grid import image_grid, map_band, maps_on
 from .._forward.edges import Faces
-from .._forward.resample import source_grid
+from .._forward.resample import tissue_grid
 from .._forward.signal import lattice_slack, transform_accuracy
 from .._fourier import Transform, find_lattice
 from .._inputs.band import nyquist
 from .._inputs.grid import Grid, bounded_grid
 from .._inputs.pooling import Pool
 from .._models import Model
-from .._models.field import Field
 from .._motion import Motion
 from .._support.arrays import AnyArray, complex_dtype, real_dtype
 from .._support.memory import memory_limit, require_memory
@@ -28,10 +28,10 @@ Picture = Complex[np.ndarray, "*shape"]
 
 
 class Physics(NamedTuple):
-    """What the signal depends on, besides the reference and its motion. `maps` has the coils last."""
+    """What the signal depends on, besides the reference and its motion."""
 
     grid: Grid
-    maps: Complex[AnyArray, "*shape C"] | None
+    maps: Complex[AnyArray, "C *shape"] | None
     mask: Float[AnyArray, "*shape"] | None
     faces: Faces
     conserve: str
@@ -43,14 +43,15 @@ class Encoding:
 
     def __init__(self, physics: Physics, motion: Motion, pools: Sequence[Pool]) -> None:
         grid, coils = physics.grid, len(pools[0].samples)
-        voxels = source_grid(grid, nyquist(grid), physics.faces, refine=False)
-        transform = _transform(physics, voxels, motion, np.concatenate([pool.trajectory for pool in pools]))
+        voxels = tissue_grid(grid, nyquist(grid), physics.faces, refine=False)
+        scanner = _scanner(physics, voxels, motion, np.concatenate([pool.trajectory for pool in pools]))
         longest = max(len(pool.weights) for pool in pools)
-        needed = (voxels.size * (100 + 40 * coils) + 40 * coils * longest) + transform.grid_bytes(jax.default_backend())
+        needed = 140 * voxels.size + 40 * coils * longest + scanner.transform.grid_bytes(jax.default_backend())
+        needed += 0 if scanner.image_grid is None else scanner.image_grid.size * (100 + 40 * coils)
         require_memory(needed, "The image", "use fewer virtual coils or a coarser field of view")
         self._workers = int(np.clip(memory_limit() / 2 / needed, 1, cpu_cores()))
-        maps, mask = (None if array is None else jnp.asarray(array) for array in (physics.maps, physics.mask))
-        self._shared = (physics._replace(maps=maps, mask=mask), voxels, transform, motion.model, motion.grid)
+        mask = None if physics.mask is None else jnp.asarray(physics.mask)
+        self._shared = (jax.device_put(scanner), mask, voxels, physics.conserve, motion.model, motion.grid)
         self._items = []
         for parameters, pool in zip(np.asarray(motion.parameters, real_dtype()), pools, strict=True):
             # A few lengths, so a few compilations. Samples cost little while they are far fewer than the voxels.
@@ -73,7 +74,7 @@ class Encoding:
         return total
 
 
-def _transform(physics: Physics, voxels: Grid, motion: Motion, trajectory: Float[np.ndarray, "M d"]) -> Transform:
+def _scanner(physics: Physics, voxels: Grid, motion: Motion, trajectory: Float[np.ndarray, "M d"]) -> Scanner:
     grid, accuracy = physics.grid, transform_accuracy(None, 1e-3)
     probes = bounded_grid(grid, 12).points.reshape(-1, grid.ndim)
     farthest = float(np.abs(np.asarray(motion.transform(probes)) - probes).max())
@@ -82,25 +83,14 @@ def _transform(physics: Physics, voxels: Grid, motion: Motion, trajectory: Float
     step = 0.25 * grid.fov.max()
     extent = np.abs(voxels.low) + step * np.ceil(1.5 * farthest / step + 0.01)
     lattice = find_lattice(trajectory, voxels.size, lattice_slack(grid, accuracy))
-    return Transform(
-        tuple(extent.tolist()), tuple((1.01 * nyquist(grid)).tolist()), accuracy, physics.backend, lattice, 1
-    )
-
-
-class _Posed(Model):
-    """A model tied to the grid of its own motion, which may be coarser than the image's."""
-
-    model: Model
-    grid: Grid = eqx.field(static=True)
-
-    def initial(self, grid: Grid) -> AnyArray:
-        return self.model.initial(self.grid)
-
-    def displacement(self, parameters: Array, points: Array, grid: Grid) -> Array:
-        return self.model.displacement(parameters, points, self.grid)
-
-    def _field(self, parameters: Array, grid: Grid, at: Grid) -> Field:
-        return self.model._field(parameters, self.grid, at)
+    band = tuple((1.01 * nyquist(grid)).tolist())
+    transform = Transform(tuple(extent.tolist()), band, accuracy, physics.backend, lattice, 1)
+    maps, image = None, None
+    if physics.maps is not None:
+        reach = 0.1 * grid.fov.max() * np.ceil(farthest / (0.1 * grid.fov.max()) + 0.01)
+        image = image_grid(grid, nyquist(grid) + map_band(physics.maps, grid), physics.faces, reach)
+        maps = maps_on(physics.maps, grid, image)
+    return Scanner(maps, image, grid, physics.faces, voxels.spacing, transform)
 
 
 @eqx.filter_jit
@@ -109,21 +99,18 @@ def _pulled_back(
     data: Float[Array, ""],
     parameters: Array,
     pool: Pool,
-    physics: Physics,
+    scanner: Scanner,
+    mask: Float[Array, "*shape"] | None,
     voxels: Grid,
-    transform: Transform,
+    conserve: str,
     model: Model,
     model_grid: Grid,
 ) -> Complex[Array, "*shape"]:
-    grid, maps, mask, faces, conserve, _ = physics
-    k = jnp.asarray(pool.trajectory)
-
     def predict(values: Array) -> Array:
         parts = (values, None) if mask is None else (values * mask, values * (1 - mask))
-        moving, still = (None if part is None else _continued(part, grid, voxels) for part in parts)
-        source = VoxelSource(grid, conserve, moving, still, maps, voxels, faces, transform)  # type: ignore[arg-type]
-        samples, rest = source.predict(_Posed(model, model_grid), parameters, k).samples, source.still_samples(k)
-        return samples if rest is None else samples + rest
+        moving, still = (None if part is None else _continued(part, scanner.grid, voxels) for part in parts)
+        tissue = TissueVoxels(moving, still, voxels, model_grid, conserve)  # type: ignore[arg-type]
+        return Operator(tissue, scanner).at(jnp.asarray(pool.trajectory))(model, parameters)[0]
 
     predicted, transposed = jax.vjp(predict, image)
     return transposed((pool.weights[None] * (predicted - data * pool.samples)).conj())[0].conj()

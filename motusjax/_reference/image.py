@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
+from .._corrections import Coils
 from .._forward import CONSERVED
 from .._forward.edges import EDGES, open_faces
 from .._fourier import BACKENDS
 from .._inputs.band import check_band, check_dimensions, nyquist
-from .._inputs.coils import Coils
 from .._inputs.grid import Grid
 from .._inputs.image import Image, require_image
 from .._inputs.kspace import KSpace, require_kspace
@@ -19,7 +19,7 @@ from .._solve.levels import within
 from .._support.arrays import choice, complex_dtype, is_traced, numeric, whole_number
 from .._support.conjugate_gradients import conjugate_gradients
 from .._support.progress import progress_bar
-from ..coils import calibrate
+from ..coils._calibrate import calibrate, calibrate_one_channel
 from .encoding import Encoding, Physics, Picture
 from .groups import similar_frames
 
@@ -33,6 +33,7 @@ def reconstruct_image(
     *,
     motion: Motion | None = None,
     coils: Coils | None = None,
+    correct: bool = True,
     smoothness: float = 0.01,
     iterations: int = 12,
     groups: int | None = None,
@@ -51,7 +52,8 @@ def reconstruct_image(
         field_of_view: An image whose shape, spacing and geometry the result takes. Its values are not used.
         kspace: The samples of each frame.
         motion: The motion of each frame. The image then shows the position that the motion starts from.
-        coils: A calibration from `motusjax.coils.calibrate`. By default multi-coil data are calibrated here.
+        coils: A calibration from `motusjax.coils.calibrate`, or `result.coils`. By default the scan is calibrated here.
+        correct: Whether that calibration looks for gradient delays and the other flaws of `Corrections`.
         smoothness: The weight on squared differences between neighbouring voxels. Full sampling has weight 1.
         iterations: The most iterations.
         groups: How many transforms the frames share, each at the mean motion of similar frames. By default enough
@@ -75,7 +77,7 @@ def reconstruct_image(
     whole_number(iterations, "iterations")
     groups = None if groups is None else whole_number(groups, "groups")
     moving = None if mask is None else checked_mask(mask, Image(np.ones(grid.shape, np.float32), grid.spacing))
-    kspace, maps = _virtual(blank, kspace, coils)
+    kspace, maps = _virtual(blank, kspace, coils, correct)
 
     # Scaled so that samples, maps and the normal operator are all of about unit size.
     sample_scale, map_scale = float(np.abs(kspace.samples).max()), 1.0
@@ -85,7 +87,7 @@ def reconstruct_image(
         power = (np.abs(maps / largest) ** 2).sum(0)
         typical = float(np.median(power[power > 0]))
         power, map_scale = power / typical, largest * typical**0.5
-        maps = np.ascontiguousarray(np.moveaxis(maps / map_scale, 0, -1), complex_dtype())
+        maps = (maps / map_scale).astype(complex_dtype())
     unit = sample_scale / map_scale / grid.size
     kspace = KSpace(kspace.samples / sample_scale * grid.size, kspace.trajectory, weights=kspace.weights)
     scale = (1 / (power + 0.05 + 2 * grid.ndim * weight)).astype(np.float32)
@@ -147,11 +149,14 @@ def _checked_smoothness(smoothness: float) -> float:
 
 
 def _virtual(
-    blank: Image, kspace: KSpace, coils: Coils | None
+    blank: Image, kspace: KSpace, coils: Coils | None, correct: bool
 ) -> tuple[KSpace, Complex[np.ndarray, "C *shape"] | None]:
-    if coils is None and kspace.coils == 1:
+    if coils is None and kspace.coils > 1:
+        coils = calibrate(blank, kspace, correct=correct)
+    elif coils is None and correct:
+        coils = calibrate_one_channel(blank, kspace)
+    if coils is None:
         return kspace, None
-    coils = calibrate(blank, kspace) if coils is None else coils
     if not isinstance(coils, Coils):
         raise TypeError(
             f"coils must come from motusjax.coils.calibrate, which also takes maps, not {type(coils).__name__}."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .._corrections import Coils
 from .._inputs.grid import anatomical_length
 from .._inputs.image import Image
 from .._inputs.kspace import KSpace, require_kspace
@@ -19,8 +20,8 @@ from .._reconstruct import reconstruct
 from .._result.result import Result
 from .._result.status import Status
 from .._solve import Problem
-from .._support.arrays import numeric, whole_number
-from ..coils._calibrate import VirtualCoils, calibrate, check_virtual_coils
+from .._support.arrays import changed, numeric, whole_number
+from ..coils._calibrate import VirtualCoils, calibrate, calibrate_one_channel, check_virtual_coils
 from .breathing import FEWEST_FRAMES, breathing_signal, check_frames, checked_skip, from_exhale, unsteady_frames
 from .image import blank_like, reconstruct_image
 from .view import View, times, view_of
@@ -45,6 +46,7 @@ def reconstruct_raw(
     breathing: ArrayLike | None = None,
     skip: int | None = None,
     rounds: int | None = None,
+    correct: bool = True,
     progress: bool | None = None,
     **options: Any,
 ) -> Result:
@@ -64,6 +66,7 @@ def reconstruct_raw(
         skip: The frames at the start that are left out of maps and images; their motion is still fitted. By default,
             the approach to steady state.
         rounds: How often motion and image are updated. By default 2, or 4 for `Rigid` and `Affine`.
+        correct: Whether to look for gradient delays and the other flaws of `Corrections` that show with no reference.
         progress: Whether to show progress bars. By default, on a terminal.
         **options: The other options of `reconstruct` and `Problem`, except `start` and `coils`.
     """
@@ -79,14 +82,23 @@ def reconstruct_raw(
             "Leaving the first %d of %d frames out of the images, as the approach to steady state.", skip, len(kspace)
         )
     steady = np.arange(skip, len(kspace))
-    first = steady if whole and breathing is None else _exhale(kspace, breathing, skip)
+    course = None if breathing is None else _checked_breathing(breathing, len(kspace), skip)
 
-    coils = None
+    coils: Coils | None
     if kspace.coils > 1 or sensitivities is not None:
         count = None if virtual_coils in (1, "uniform") else virtual_coils
-        coils = calibrate(blank, kspace[steady], sensitivities=sensitivities, virtual_coils=count)
+        coils = calibrate(blank, kspace[steady], sensitivities=sensitivities, virtual_coils=count, correct=correct)
+    else:
+        coils = calibrate_one_channel(blank, kspace[steady]) if correct else None
+    # Corrected once here, and not again in every round.
+    found = None if coils is None else coils.corrections
+    kspace = kspace if found is None else found._apply(kspace)
+    coils = None if coils is None or coils.sensitivities is None else Coils(coils.mixing, coils.sensitivities)
+    if course is None and not whole:
+        course = breathing_signal(kspace, skip=skip)
+    first = steady if course is None else _exhale(course, skip)
     physics = {name: options[name] for name in _PHYSICS if name in options}
-    imaging = {"coils": coils, "progress": progress, **physics}
+    imaging = {"coils": coils, "correct": False, "progress": progress, **physics}
     _log.info("Reconstructing a first reference from %d frames.", len(first))
     image = reconstruct_image(blank, kspace[first], **imaging)
 
@@ -103,7 +115,7 @@ def reconstruct_raw(
         with warnings.catch_warnings():
             if not last:
                 warnings.simplefilter("ignore", UserWarning)
-            return reconstruct(times(image, view.factor), kspace, own, **settings), view
+            return reconstruct(times(image, view.factor), kspace, own, correct=False, **settings), view
 
     motion: Motion | None = None
     for index in range(rounds):
@@ -124,7 +136,7 @@ def reconstruct_raw(
     return dataclasses.replace(
         result,
         reference=times(image, view.plain_factor),
-        coils=view.plain,
+        coils=view.plain if found is None else changed(view.plain or Coils(np.eye(1)), corrections=found),
         _settings=result.settings | {"raw": record},  # type: ignore[arg-type]
     )
 
@@ -141,17 +153,19 @@ def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str
         Problem(Image(ones, blank.spacing), one_coil, model, **own)
 
 
-def _exhale(kspace: KSpace, breathing: ArrayLike | None, skip: int) -> Frames:
-    course: Float[np.ndarray, " frames"] = (
-        breathing_signal(kspace, skip=skip) if breathing is None else np.asarray(breathing)
-    )
-    if course.shape != (len(kspace),):
-        raise ValueError(f"breathing has shape {course.shape}: give one number for each of the {len(kspace)} frames.")
+def _checked_breathing(breathing: ArrayLike, frames: int, skip: int) -> Float[np.ndarray, " frames"]:
+    course = np.asarray(breathing)
+    if course.shape != (frames,):
+        raise ValueError(f"breathing has shape {course.shape}: give one number for each of the {frames} frames.")
     # NaN marks frames that the signal does not cover, as in the result of `breathing_signal`.
     numeric(np.nan_to_num(course), "breathing", real=True)
-    frames = np.flatnonzero(np.isfinite(course[skip:])) + skip
-    if not len(frames):
+    if not np.isfinite(course[skip:]).any():
         raise ValueError("breathing has no finite value after the skipped frames: check how it was read.")
+    return course
+
+
+def _exhale(course: Float[np.ndarray, " frames"], skip: int) -> Frames:
+    frames = np.flatnonzero(np.isfinite(course[skip:])) + skip
     return np.sort(frames[np.argsort(course[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
 
 

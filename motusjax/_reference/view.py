@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._corrections import Coils
 from .._forward.resample import resample
-from .._inputs.coils import Coils
 from .._inputs.grid import bounded_grid
 from .._inputs.image import Image
 from ..coils._calibrate import VirtualCoils, even_coil

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from .._inputs.coils import Coils
+from .._corrections import Coils, Corrections, OutsideSignal
 from .._inputs.image import Geometry, Image
 from .._models import BUILT_IN, Model
 from .._motion import Motion
@@ -17,7 +17,7 @@ from .._support.arrays import AnyArray
 from .._support.atomic import PathLike, atomic_write
 from .status import Status
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PER_FRAME = ("status", "iterations", "residual_before", "residual_after", "gain", "min_jacobian")
 
 
@@ -33,7 +33,7 @@ class Result(eqx.Module):
         gain: The factor from the model's signal to the samples.
         min_jacobian: The smallest Jacobian determinant in the field of view.
         reference: The image that the motion refers to.
-        coils: The calibration of multi-coil data, or None.
+        coils: The calibration, with its corrections. None for one flawless channel.
     """
 
     motion: Motion
@@ -55,6 +55,11 @@ class Result(eqx.Module):
     def folded(self) -> Bool[AnyArray, " frames"]:
         """Whether the field folds anywhere, and so has no inverse there."""
         return self.min_jacobian <= 0
+
+    @property
+    def corrections(self) -> Corrections | None:
+        """The scanner's flaws that were found and corrected, if any."""
+        return None if self.coils is None else self.coils.corrections
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -81,9 +86,8 @@ class Result(eqx.Module):
             image.attrs["spacing"] = self.reference.spacing
             if self.reference.geometry is not None:
                 image.attrs.update(centre=self.reference.geometry.centre, axes=self.reference.geometry.axes)
-            for name, array in ({} if self.coils is None else vars(self.coils)).items():
-                if array is not None:
-                    file.create_dataset(f"coils/{name}", data=np.asarray(array), fletcher32=True)
+            if self.coils is not None:
+                _write_arrays(file.create_group("coils"), self.coils)
             _write_model(file.create_group("model"), self.motion.model)
 
 
@@ -110,7 +114,7 @@ def load(path: PathLike, *, model: Model | None = None) -> Result:
             reference = Image(file["reference"][()], place["spacing"], geometry)
             motion = Motion(_read_model(file["model"], model), file["parameters"][()], reference.grid)
             figures = {name: file[name][()] for name in _PER_FRAME}
-            coils = Coils(**{name: array[()] for name, array in file["coils"].items()}) if "coils" in file else None
+            coils = _read_arrays(file["coils"], Coils) if "coils" in file else None
             return Result(
                 motion, reference=reference, coils=coils, _settings=json.loads(file.attrs["settings"]), **figures
             )
@@ -118,6 +122,25 @@ def load(path: PathLike, *, model: Model | None = None) -> Result:
         raise
     except (OSError, KeyError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, cut short or not a motusjax result: copy or compute it again.") from error
+
+
+def _write_arrays(group: Any, module: eqx.Module) -> None:
+    """A dataset for each array of `module`, and a group for each of its parts."""
+    for field, value in vars(module).items():
+        name = field.lstrip("_")
+        if isinstance(value, eqx.Module):
+            _write_arrays(group.create_group(name), value)
+        elif value is not None:
+            # HDF5 has no checksum for a single number.
+            group.create_dataset(name, data=np.asarray(value), fletcher32=np.ndim(value) > 0)
+
+
+def _read_arrays(group: Any, kind: type) -> Any:
+    names = {field.name.lstrip("_"): field.name for field in dataclasses.fields(kind)}
+    parts = {"corrections": Corrections, "outside": OutsideSignal}
+    return kind(
+        **{names[n]: _read_arrays(item, parts[n]) if n in parts else np.asarray(item[()]) for n, item in group.items()}
+    )
 
 
 def _write_model(group: Any, model: Model) -> None:

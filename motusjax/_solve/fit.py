@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._forward import Source
+from .._forward import Operator
+from .._forward.data_term import Samples
 from .._models import Model
 from .._models.base import Parameters
 from .._models.penalties import Penalty
@@ -15,7 +16,7 @@ from .._support.arrays import AnyArray, real_dtype, squared_modulus
 from .devices import map_frames
 from .implicit import attach_derivative
 from .levenberg_marquardt import levenberg_marquardt
-from .objective import Misfit, Objective, Samples, stiffness
+from .objective import Misfit, Objective, stiffness
 from .outcome import Budget, Outcome
 from .quasi_newton import lbfgs, lbfgsb
 
@@ -37,7 +38,7 @@ class LevelFit(NamedTuple):
 @eqx.filter_jit
 def fit_level(
     model: Model,
-    source: Source,
+    operator: Operator,
     penalties: tuple[Penalty, ...],
     samples: Samples,
     start: Float[AnyArray, " frames *parameters"],
@@ -52,7 +53,7 @@ def fit_level(
         fit = _minimise(_constant(objective), jax.lax.stop_gradient(frame[1]), budget, optimiser)
         return fit._replace(parameters=_with_derivative(objective, fit.parameters)) if differentiable else fit
 
-    return map_frames(fit_frame, (model, source, penalties, budget), (samples, start), devices)
+    return map_frames(fit_frame, (model, operator, penalties, budget), (samples, start), devices)
 
 
 def _constant(objective: Objective) -> Objective:
@@ -62,7 +63,7 @@ def _constant(objective: Objective) -> Objective:
 def _minimise(objective: Objective, start: Parameters, budget: Budget, optimiser: str) -> LevelFit:
     run = _gauss_newton if optimiser == "levenberg-marquardt" else _quasi_newton
     outcome = run(objective, start, budget)
-    power = squared_modulus(objective.measured).sum()
+    power = squared_modulus(objective.samples.measured).sum()
     residual = jnp.sqrt(outcome.aux.cost / jnp.where(power > 0, power, 1))
     return LevelFit(
         outcome.point,
@@ -75,7 +76,7 @@ def _minimise(objective: Objective, start: Parameters, budget: Budget, optimiser
 
 
 def _flat_bounds(objective: Objective) -> tuple[Vector, Vector] | None:
-    bounds = objective.model._bounds(objective.source.grid)
+    bounds = objective.model._bounds(objective.grid)
     return bounds and (jnp.asarray(bounds[0].ravel(), real_dtype()), jnp.asarray(bounds[1].ravel(), real_dtype()))
 
 
@@ -102,7 +103,7 @@ def _gauss_newton(objective: Objective, start: Parameters, budget: Budget) -> Ou
 
 
 def _quasi_newton(objective: Objective, start: Parameters, budget: Budget) -> Outcome:
-    precondition = objective.model._preconditioner(objective.source.grid, stiffness(objective.penalties))
+    precondition = objective.model._preconditioner(objective.grid, stiffness(objective.penalties))
 
     def parameters(step: Vector) -> Parameters:
         return start + precondition(step.reshape(start.shape))
@@ -123,7 +124,7 @@ def _quasi_newton(objective: Objective, start: Parameters, budget: Budget) -> Ou
 
 def _with_derivative(objective: Objective, minimiser: Parameters) -> Parameters:
     fixed = _constant(objective)
-    precondition = fixed.model._preconditioner(fixed.source.grid, stiffness(fixed.penalties))
+    precondition = fixed.model._preconditioner(fixed.grid, stiffness(fixed.penalties))
 
     def parameters(step: Vector) -> Parameters:
         return minimiser + precondition(step.reshape(minimiser.shape))

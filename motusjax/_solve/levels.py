@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._forward.coil_grid import image_grid
 from .._forward.edges import Faces
-from .._forward.resample import source_grid
+from .._forward.resample import tissue_grid
 from .._forward.signal import lattice_slack
 from .._fourier import Transform, find_lattice
 from .._inputs.band import nyquist
@@ -21,8 +22,6 @@ _LEAST_GAP = 1.4
 _FEWEST_SAMPLES = 16
 # The widest band that sharp edges ask for, in cycles per field of view.
 _EDGE_CYCLES = 21
-# The band of a surface coil's map, in cycles per field of view. Coarse levels only guide, and allow for half.
-_MAP_CYCLES = 6
 
 
 @dataclass(frozen=True)
@@ -33,12 +32,14 @@ class Level:
         band: It uses the samples within this many cycles/mm of zero on each axis.
         count: Room for that many samples in each frame; the rest is padded with zero weight.
         voxels: The grid of the resampled reference, or None on the spectrum path.
+        image: The grid on which coil maps multiply the body, or None without maps.
     """
 
     band: tuple[float, ...]
     count: int
     voxels: Grid | None
-    transform: Transform | None
+    image: Grid | None
+    transform: Transform
 
     @property
     def resolution(self) -> float:
@@ -95,14 +96,15 @@ def plan_levels(
     used: Bool[np.ndarray, "frames M"],
     bands: list[Float[np.ndarray, " d"]],
     *,
-    faces: Faces | None,
+    faces: Faces,
+    spectrum: bool,
     refine: bool,
     accuracy: float,
     backend: str,
-    has_sensitivities: bool,
+    map_band: Float[np.ndarray, " d"] | None,
     sharp_edges: bool,
 ) -> tuple[Level, ...]:
-    """One level for each band that holds enough samples. `faces` is None for the spectrum path.
+    """One level for each band that holds enough samples. `map_band` is in cycles/mm, and None without coil maps.
 
     With `sharp_edges`, the finest level has finer voxels across its open faces. The window there is as blurred as the
     voxels, which biases a model that moves as a whole far more than its noise does.
@@ -115,18 +117,19 @@ def plan_levels(
         if count < _FEWEST_SAMPLES and limits is not bands[-1]:
             continue
         count = min(_rounded_up(count), trajectory.shape[1])
-        if faces is None:
-            levels.append(Level(band, count, None, None))
-            continue
-        spread = has_sensitivities * _MAP_CYCLES * (1 if limits is bands[-1] else 0.5)
+        # Coarse levels only guide, so they need not follow a map's finest detail.
+        spread = 0.0 if map_band is None else map_band if limits is bands[-1] else np.minimum(map_band, limits)
         sharp = np.any(faces, 1) * np.minimum(np.minimum(3 * limits, _EDGE_CYCLES / grid.fov), nyquist(grid) / 1.5)
         modelled = np.maximum(limits, sharp) if sharp_edges and limits is bands[-1] else limits
-        voxels = source_grid(grid, modelled, faces, refine, spread)
-        extent = np.abs(voxels.low) + np.maximum(0.2 * grid.fov.max(), 2 * anatomical_length(grid))
+        voxels = tissue_grid(grid, modelled, faces, refine, spread)
+        reach = max(0.2 * grid.fov.max(), 2 * anatomical_length(grid))
+        image = None if map_band is None else image_grid(grid, limits + spread, faces, 2 * anatomical_length(grid))
         samples = trajectory[chosen]
-        lattice = find_lattice(samples, voxels.size, lattice_slack(grid, accuracy)) if len(samples) else None
-        transform = Transform(tuple(extent.tolist()), tuple(_with_margin(band).tolist()), accuracy, backend, lattice, 1)
-        levels.append(Level(band, count, voxels, transform))
+        wanted = len(samples) and not (spectrum and image is None)
+        lattice = find_lattice(samples, voxels.size, lattice_slack(grid, accuracy)) if wanted else None
+        extent = tuple((np.abs(voxels.low) + reach).tolist())
+        transform = Transform(extent, tuple(_with_margin(band).tolist()), accuracy, backend, lattice, 1)
+        levels.append(Level(band, count, None if spectrum else voxels, image, transform))
     return tuple(levels)
 
 

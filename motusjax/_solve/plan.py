@@ -8,14 +8,16 @@ import jax
 import numpy as np
 
 from .._forward import CONSERVED
+from .._forward.coil_grid import map_band
 from .._forward.edges import EDGES, Faces, open_faces
 from .._forward.signal import transform_accuracy
 from .._fourier import BACKENDS, Spectrum
+from .._inputs.band import nyquist
 from .._inputs.grid import Grid, anatomical_length
 from .._inputs.image import Image
 from .._inputs.kspace import KSpace
 from .._models import AffineFamily, Model
-from .._support.arrays import choice, positive_number, real_dtype, whole_number
+from .._support.arrays import AnyArray, choice, positive_number, real_dtype, whole_number
 from .fit import OPTIMISERS
 from .levels import Level, frame_footprints, level_bands, plan_levels, used_samples
 
@@ -45,25 +47,29 @@ class Plan:
     def for_any_trajectory(self, count: int) -> "Plan":
         """With room for `count` samples anywhere in each level's band."""
         levels = tuple(
-            Level(old.band, count, old.voxels, old.transform and dataclasses.replace(old.transform, lattice=None))
+            dataclasses.replace(old, count=count, transform=dataclasses.replace(old.transform, lattice=None))
             for old in self.levels
         )
         return dataclasses.replace(self, levels=levels)
 
     def spectrum_band(self, grid: Grid) -> tuple[float, ...]:
         """Where `A^T k` can fall: any rotation of the samples, stretched by up to a third."""
-        return tuple(np.minimum(4 / 3 * np.linalg.norm(self.levels[-1].band), 0.6 / np.array(grid.spacing)).tolist())
+        finest = self.levels[-1]
+        radius = np.linalg.norm(finest.band if finest.image is None else nyquist(finest.image))
+        return tuple(np.minimum(4 / 3 * radius, 0.6 / np.array(grid.spacing)).tolist())
 
     def frame_bytes(self, grid: Grid, parameters: int, coils: int) -> float:
         """An upper estimate of the working memory that fitting one frame takes."""
         level, platform = self.levels[-1], jax.default_backend()
         columns = parameters if self.optimiser == "levenberg-marquardt" else 1
         single = 300 * parameters + (16 * parameters + 64 * level.count * coils) * columns
-        if level.voxels is None or level.transform is None:
+        if level.voxels is None:
             single += 24 * math.prod(Spectrum.nodes(grid, self.spectrum_band(grid), self.accuracy))
         else:
-            stacked = 1 if level.transform.runs_on(platform) == "finufft" else 4 * coils * columns
-            single += level.voxels.size * (200 + 100 * coils) * columns + level.transform.grid_bytes(platform) * stacked
+            stacked = 1 if level.transform.runs_on(platform) == "finufft" else 4 * columns
+            single += 300 * level.voxels.size * columns + level.transform.grid_bytes(platform) * stacked
+        if level.image is not None:
+            single += level.image.size * (400 + 100 * coils) * columns
         return single * real_dtype().itemsize / 4
 
 
@@ -71,7 +77,7 @@ def make_plan(
     reference: Image,
     kspace: KSpace,
     model: Model,
-    has_sensitivities: bool,
+    sensitivities: AnyArray | None,
     *,
     conserve: str,
     edges: str,
@@ -91,13 +97,13 @@ def make_plan(
     choice(backend, "backend", BACKENDS)
     grid, faces = reference.grid, open_faces(np.asarray(reference.array), edges)
     affine = isinstance(model, AffineFamily)
-    spectrum = affine and not has_sensitivities and backend == "auto" and not np.any(faces)
+    spectrum = affine and backend == "auto" and not np.any(faces)
 
     footprints = frame_footprints(kspace, grid)
     finest = np.max([band for band, _ in footprints], axis=0)
     if resolution is not None:
         finest = np.minimum(finest, 0.5 / positive_number(resolution, "resolution"))
-    elif not spectrum:
+    elif not spectrum or sensitivities is not None:
         finest = np.minimum(finest, 0.5 / model._finest_resolution(grid))
     coarsest = grid.fov.max() / 4 if affine else _COARSEST * anatomical_length(grid)
     bands = level_bands(finest, coarsest, None if levels is None else whole_number(levels, "levels"))
@@ -113,11 +119,12 @@ def make_plan(
         grid,
         *used_samples(kspace),
         bands,
-        faces=None if spectrum else faces,
+        faces=faces,
+        spectrum=spectrum,
         refine=refine,
         accuracy=accuracy,
         backend=backend,
-        has_sensitivities=has_sensitivities,
+        map_band=None if sensitivities is None else map_band(sensitivities, grid),
         sharp_edges=affine,
     )
     return Plan(

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._forward import Source, SpectrumSource, VoxelSource
+from .._forward import Operator, Scanner, TissueSpectrum, TissueVoxels
+from .._forward.coil_grid import maps_on
 from .._forward.resample import resample
 from .._fourier import Spectrum
 from .._support.arrays import AnyArray, complex_dtype, namespace, real_dtype
@@ -14,9 +15,9 @@ from .problem import Problem
 
 
 class Prepared(NamedTuple):
-    """One source for each level, and the factor by which their signal was divided to keep it near 1."""
+    """One operator for each level, and the factor by which their signal was divided to keep it near 1."""
 
-    sources: tuple[Source, ...]
+    operators: tuple[Operator, ...]
     scale: Float[AnyArray, ""]
 
 
@@ -24,21 +25,24 @@ def prepare(problem: Problem) -> Prepared:
     plan, grid, mask = problem._plan, problem.reference.grid, problem.mask
     image, scale = _normalised(problem.reference.array, grid.size)
     moving, still = (image, None) if mask is None else (image * mask, image * (1 - mask))
+    maps, map_scale = (None, 1) if problem.sensitivities is None else _normalised(problem.sensitivities, 1)
+    tissue: TissueSpectrum | TissueVoxels
     if plan.levels[-1].voxels is None:
         band = plan.spectrum_band(grid)
         tables = [None if part is None else Spectrum(part[None], grid, band, plan.accuracy) for part in (moving, still)]
-        return Prepared((SpectrumSource(grid, plan.conserve, *tables),) * len(plan.levels), scale)  # type: ignore[arg-type]
-
-    maps = None
-    if problem.sensitivities is not None:
-        maps, map_scale = _normalised(problem.sensitivities, 1)
-        maps, scale = namespace(maps).moveaxis(maps, 0, -1).copy(), scale * map_scale
-    sources = []
+        tissue = TissueSpectrum(*tables, plan.conserve)  # type: ignore[call-arg, arg-type]
+    operators = []
     for level in plan.levels:
-        assert level.voxels is not None and level.transform is not None
-        parts = [None if part is None else resample(part, grid, level.voxels, plan.faces) for part in (moving, still)]
-        sources.append(VoxelSource(grid, plan.conserve, *parts, maps, level.voxels, plan.faces, level.transform))  # type: ignore[call-arg, arg-type]
-    return Prepared(tuple(sources), scale)
+        if (voxels := level.voxels) is not None:
+            parts = [None if part is None else resample(part, grid, voxels, plan.faces) for part in (moving, still)]
+            tissue = TissueVoxels(*parts, voxels, grid, plan.conserve)  # type: ignore[call-arg, arg-type]
+        own = None if maps is None or level.image is None else maps_on(maps, grid, level.image)
+        # A spectrum and one uniform coil need no transform, so all levels can share one compiled program.
+        transform = (level if voxels or level.image else plan.levels[-1]).transform
+        operators.append(
+            Operator(tissue, Scanner(own, level.image, grid, plan.faces, (voxels or grid).spacing, transform))
+        )
+    return Prepared(tuple(operators), scale * map_scale)
 
 
 def _normalised(array: AnyArray, count: int) -> tuple[AnyArray, Float[AnyArray, ""]]:

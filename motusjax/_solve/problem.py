@@ -1,6 +1,5 @@
 """A checked and planned fit: arrays that may later be traced, and a static plan made while they were not."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,7 +13,7 @@ from .._inputs.kspace import KSpace, require_kspace
 from .._models import Model
 from .._models.base import require_model
 from .._models.penalties import Penalty
-from .._support.arrays import AnyArray, is_traced
+from .._support.arrays import AnyArray, changed, is_traced
 from .._support.memory import require_memory
 from . import checks
 from .plan import Plan, make_plan
@@ -90,7 +89,7 @@ class Problem(eqx.Module):
             reference,
             kspace,
             model,
-            sensitivities is not None,
+            self.sensitivities,
             conserve=conserve,
             edges=edges,
             ramp=ramp,
@@ -141,11 +140,7 @@ class Problem(eqx.Module):
         return self._with(**changes)
 
     def _with(self, **changes: Any) -> "Problem":
-        """A copy with some fields changed, unchecked."""
-        copy = object.__new__(Problem)
-        for field in dataclasses.fields(self):
-            object.__setattr__(copy, field.name, changes.get(field.name, getattr(self, field.name)))
-        return copy
+        return changed(self, **changes)
 
     def _samples_as_planned(self, kspace: KSpace) -> bool:
         new, old = kspace.trajectory, self.kspace.trajectory

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._forward import Source
+from .._forward import Operator
+from .._forward.data_term import Samples
 from .._models import Model
 from .._models.penalties import Penalty
 from .._motion import Motion
@@ -17,7 +18,7 @@ from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
 from .._support.threads import run_on_threads
 from .devices import map_frames
 from .fit import LevelFit, fit_level
-from .objective import Objective, Samples, sample_scales, select_samples
+from .objective import Objective, sample_scales, select_samples
 from .outcome import Budget
 from .prepare import Prepared, prepare
 from .problem import Problem
@@ -47,7 +48,7 @@ def objective(problem: Problem, parameters: ArrayLike) -> Float[Array, " frames"
     if len(values) != len(problem.kspace):
         raise ValueError(f"parameters has {len(values)} frames, but the k-space has {len(problem.kspace)}.")
     samples = select_samples(problem.kspace, plan.levels[-1], grid, plan.ramp)
-    return _evaluate(problem.model, prepare(problem).sources[-1], problem.penalties, samples, values)
+    return _evaluate(problem.model, prepare(problem).operators[-1], problem.penalties, samples, values)
 
 
 def fit_frames(
@@ -68,7 +69,7 @@ def fit_frames(
         first = own._transfer(parameters, model, grid) if index < finest else parameters
         fit = fit_level(
             own,
-            prepared.sources[index],
+            prepared.operators[index],
             penalties,
             samples[index],
             first,
@@ -110,12 +111,12 @@ def fit_frames(
 
 @eqx.filter_jit
 def _evaluate(
-    model: Model, source: Source, penalties: tuple[Penalty, ...], samples: Samples, parameters: AnyArray
+    model: Model, operator: Operator, penalties: tuple[Penalty, ...], samples: Samples, parameters: AnyArray
 ) -> Float[Array, " frames"]:
     def one(shared: tuple, frame: tuple) -> Array:
         return Objective(*shared, frame[0])(frame[1])[0]  # type: ignore[call-arg]
 
-    return map_frames(one, (model, source, penalties), (samples, parameters), None)
+    return map_frames(one, (model, operator, penalties), (samples, parameters), None)
 
 
 def _required(problem: Problem) -> Problem:

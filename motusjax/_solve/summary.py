@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._inputs.coils import Coils
+from .._corrections import Coils
+from .._forward.data_term import Samples
 from .._inputs.grid import Grid, anatomical_length
 from .._models import Model
 from .._motion import Motion
@@ -15,7 +16,6 @@ from .._result.result import Result
 from .._result.status import Status
 from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
 from .fit import LevelFit
-from .objective import Samples
 from .problem import Problem
 
 # Above this relative residual the model explains less than half of the weighted samples' power.
@@ -73,7 +73,7 @@ def as_result(problem: Problem, fits: FrameFits, coils: Coils | None = None) -> 
 def settings_of(problem: Problem) -> dict[str, Any]:
     plan, finest = problem._plan, problem._plan.levels[-1]
     backend = "spectrum"
-    if finest.voxels is not None and finest.transform is not None:
+    if finest.voxels is not None:
         backend = finest.transform.runs_on(jax.default_backend(), finest.voxels.size * finest.count)
     return {
         "model": type(problem.model).__name__,

@@ -1,17 +1,27 @@
 """Conversion and checking of the arrays that users pass in."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 AnyArray = jax.Array | np.ndarray
+Module = TypeVar("Module")
 
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def changed(module: Module, **changes: Any) -> Module:
+    """A copy of a frozen dataclass with some fields changed, past the checks of its constructor."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # type: ignore[arg-type]
+        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
+    return copy
 
 
 def real_dtype() -> np.dtype:
@@ -52,6 +62,13 @@ def numeric(value: Any, name: str, *, real: bool = False) -> AnyArray:
 def namespace(*values: Any) -> Any:
     """NumPy for concrete values, so that one-off preparation compiles nothing; `jax.numpy` for traced ones."""
     return jnp if is_traced(*values) else np
+
+
+def inner(left: AnyArray, right: AnyArray) -> Any:
+    """The sum of `conj(left) * right` over the last axis."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return np.vecdot(left, right)
+    return (left.conj() * right).sum(-1)
 
 
 def along_axes(array: AnyArray, matrices: Sequence[AnyArray]) -> AnyArray:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._forward import VoxelSource
-from .._inputs.coils import Coils
+from .._corrections import Coils
+from .._forward import TissueVoxels
 from .._inputs.grid import Grid, anatomical_length
 from .._inputs.image import Image
 from .._inputs.kspace import KSpace
@@ -46,17 +46,22 @@ def set_up(
     if trajectory is None:
         # A spoke along each axis stands for any trajectory in the reference's band.
         trajectory = np.kron(np.eye(grid.ndim), np.linspace(-0.5, 0.5, 1025)[:, None]) / grid.spacing
+    reference = reference if coils is None else coils._fitted(reference)
     kspace, table = KSpace(np.ones((1, count, len(trajectory))), trajectory), None
     options = {"sensitivities": None if coils is None else coils.sensitivities, "levels": 1, **options}
     for detail in _resolutions(model, grid) if resolution is None else [resolution]:
         problem = Problem(reference, kspace, model, resolution=detail, accuracy=1e-3, **options)
-        (source,) = prepare(problem._with(_plan=problem._plan.for_any_trajectory(len(trajectory)))).sources
-        if isinstance(model, LowRank) and isinstance(source, VoxelSource):
-            table = tabulate(source, model, np.asarray(motion.parameters, float), _MARGIN, Workers())
+        (operator,) = prepare(problem._with(_plan=problem._plan.for_any_trajectory(len(trajectory)))).operators
+        if isinstance(model, LowRank):
+            table = tabulate(operator, model, np.asarray(motion.parameters, float), _MARGIN, Workers())
         if table is not None:
             break
-    block = _VOXEL_BLOCK if isinstance(source, VoxelSource) else _SPECTRUM_BLOCK
-    exact = Exact(source, model, count, Workers(), block)
+    block = (
+        _VOXEL_BLOCK
+        if isinstance(operator.tissue, TissueVoxels) or operator.scanner.maps is not None
+        else _SPECTRUM_BLOCK
+    )
+    exact = Exact(operator, model, Workers(), block)
     prior = _prior(motion)
     for response in (exact, table or exact):
         response.at(np.zeros((1, 1, grid.ndim), real_dtype()))(prior.mean[None])

@@ -8,19 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._inputs.coils import Coils
+from .._corrections import Coils
+from .._forward.data_term import Samples
 from .._inputs.grid import anatomical_length
 from .._inputs.image import Image, require_image
-from .._inputs.kspace import checked_weights
-from .._low_rank.weights import Frames, Local, Weights, fit_weights
+from .._low_rank.weights import Local, Weights, fit_weights
 from .._models import LowRank, Rigid
 from .._motion import Motion
 from .._solve.summary import POOR_FIT
-from .._support.arrays import complex_dtype, numeric, real_dtype
+from .._support.arrays import numeric, real_dtype
 from .covariance import covariance
 from .estimate import Estimate
 from .monitor import Monitor
-from .readout import Readout, Readouts
+from .sampling import Sampler, Sampling
 from .setup import set_up
 
 _STEPS = 8
@@ -51,7 +51,7 @@ class Tracker:
         trajectory: The `(M, d)` or `(frames, M, d)` samples to come, or some like them. A narrow band builds and
             tracks faster.
         resolution: The finest detail to use, in mm; samples beyond it are left out. By default it follows the model.
-        coils: For multi-coil data, their calibration: `result.coils`.
+        coils: The calibration, `result.coils`. It holds the coils and the corrections for the scanner's flaws.
         model_error: The share of a point's displacement by which the model itself may be wrong along each axis,
             for `Estimate.uncertainty`. By default 0.05 for low-rank motion and 0 for rigid.
         mask: As for the fit, like `conserve`, `edges`, `ramp` and `backend`. See `Problem`.
@@ -86,8 +86,7 @@ class Tracker:
         options = {"mask": mask, "conserve": conserve, "edges": edges, "backend": backend}
         planned = None if k is None else k.reshape(-1, k.shape[-1])
         self._setup = set_up(reference, motion, planned, resolution, coils, options)
-        self._mixing = np.eye(1) if coils is None else np.asarray(coils.mixing)
-        self._readouts = Readouts(self._setup, grid, len(self._mixing), bool(ramp))
+        self._sampler = Sampler(self._setup, grid, coils or Coils(np.eye(1)), bool(ramp))
         self._grid, self._length, self._model_error = grid, anatomical_length(grid), float(share)
         self._leaves, self._structure = jax.tree.flatten(Motion(motion.model, motion.parameters[:1], grid))
         self.reset()
@@ -97,35 +96,43 @@ class Tracker:
         self._last: Weights | None = None
         self._monitor = Monitor((_LEAST_FLAGGED * self._length) ** 2)
 
-    def update(self, samples: ArrayLike, trajectory: ArrayLike, *, weights: ArrayLike | None = None) -> Estimate:
+    def update(
+        self,
+        samples: ArrayLike,
+        trajectory: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        readouts: ArrayLike | None = None,
+    ) -> Estimate:
         """The motion of one new frame. A frame that is empty or holds NaN is flagged, and raises no error.
 
         Args:
             samples: `(M,)`, or `(coils, M)`.
             trajectory: `(M, d)`, in cycles/mm. One that was seen lately costs less.
             weights: `(M,)` factors on each sample's squared residual, as in `KSpace`.
+            readouts: As in `KSpace`. Only corrections need them.
         """
         values, k = self._checked(samples, trajectory)
-        readout, prior = self._readouts.of(k), self._setup.prior
-        frames = self._frames(values, readout, weights)
-        if frames is None:
+        sampling, prior = self._sampler.of(k, readouts), self._setup.prior
+        frame = self._sampler.samples(values, sampling, weights)
+        if frame is None:
             return self._estimate(prior.mean[None], partial(np.linalg.inv, prior.precision), 1.0, flagged=True)
 
-        fit = None if self._last is None else self._refine(readout, frames, self._last)
+        fit = None if self._last is None else self._refine(sampling, frame, self._last)
         if fit is None or not fit.explained:
-            anew = self._refine(readout, frames, self._search(readout, frames))
+            anew = self._refine(sampling, frame, self._search(sampling, frame))
             fit = anew if fit is None or anew.cost < fit.cost else fit
-        fit = self._beyond_table(readout, frames, fit)
+        fit = self._beyond_table(sampling, frame, fit)
         if fit.explained:
             self._last = fit.weights
             self._monitor.accept(fit.cost, fit.unit)
-        spread = partial(covariance, fit.local, frames, readout.trajectory[0], self._grid, prior)
-        measured = frames.values * frames.roots
+        spread = partial(covariance, fit.local, frame, self._grid, prior)
+        measured = frame.measured
         residual = (fit.cost / np.vdot(measured, measured).real) ** 0.5
         return self._estimate(fit.weights, spread, float(residual), flagged=not fit.explained)
 
     def _checked(self, samples: ArrayLike, trajectory: ArrayLike) -> tuple[np.ndarray, Float[np.ndarray, "M d"]]:
-        values, k, coils = np.asarray(samples), np.asarray(trajectory), self._mixing.shape[1]
+        values, k, coils = np.asarray(samples), np.asarray(trajectory), self._sampler.channels
         if values.dtype.kind not in "iufc" or k.dtype.kind not in "iuf":
             raise TypeError(f"samples must be numbers and trajectory real numbers, not {values.dtype} and {k.dtype}.")
         k = k[0] if k.ndim == 3 and len(k) == 1 else k
@@ -138,48 +145,36 @@ class Tracker:
             )
         return values.reshape(coils, -1), k
 
-    def _frames(self, values: np.ndarray, readout: Readout, weights: ArrayLike | None) -> Frames | None:
-        """The samples, scaled as the solver scales them so that the cost is in mm², or None if they hold nothing."""
-        roots = readout.roots
-        if weights is not None:
-            own = np.asarray(checked_weights(weights, 1, values.shape[1]))[0, readout.used]
-            roots = roots * np.repeat(np.sqrt(own / (own.max() or 1)), len(self._mixing)).astype(roots.dtype)
-        values = values[:, readout.used]
-        if not 0 < (largest := float(np.abs(values).max())) < np.inf:
-            return None
-        flat = (values.T / largest @ self._mixing.T).ravel()
-        sensitivity = float((np.abs(flat) * roots) ** 2 @ readout.square) * 4 * np.pi**2 / self._grid.ndim
-        if not sensitivity > 0 or np.count_nonzero(roots) < 2:
-            return None
-        return Frames(flat.astype(complex_dtype())[None], (roots * sensitivity**-0.5)[None])
-
-    def _refine(self, readout: Readout, frames: Frames, start: Weights, exact: bool = False) -> _Fit:
+    def _refine(self, sampling: Sampling, frame: Samples, start: Weights, exact: bool = False) -> _Fit:
         response = self._setup.exact if exact else self._setup.fast
-        expansion = response.at(readout.trajectory) if exact else readout.expansion
+        expansion = response.at(sampling.trajectory) if exact else sampling.expansion
         bounds, short = (response.low, response.high), _SHORT_STEP * 0.5 / max(self._setup.band)
-        weights, local = fit_weights(expansion, frames, start, self._setup.prior, bounds, _STEPS, short)
-        cost, unit = float(local.cost[0]), float(np.vdot(frames.roots, frames.roots) * abs(local.gain[0]) ** 2)
-        explained = unit > 0 and self._monitor.allows(cost, unit) and _shows_organs(readout, frames, local)
+        weights, local = fit_weights(expansion, frame, start, self._setup.prior, bounds, _STEPS, short)
+        cost, unit = (
+            float(local.cost[0]),
+            float(frame.values.shape[1] * (frame.root_weights**2).sum() * abs(local.gain[0]) ** 2),
+        )
+        explained = unit > 0 and self._monitor.allows(cost, unit) and _shows_organs(sampling, frame, local)
         return _Fit(weights, local, cost, unit, explained)
 
-    def _search(self, readout: Readout, frames: Frames) -> Weights:
+    def _search(self, sampling: Sampling, frame: Samples) -> Weights:
         """From the middle of the prior, through blurred samples, which capture large motion."""
         fast, prior = self._setup.fast, self._setup.prior
         weights = prior.mean[None]
         for resolution in _SEARCH:
-            blur = 1 / (1 + (readout.square * (2 * resolution * self._length) ** 2) ** 2)
-            blurred = Frames(frames.values, frames.roots * blur)
-            weights = fit_weights(readout.expansion, blurred, weights, prior, (fast.low, fast.high), _STEPS // 2)[0]
+            blur = 1 / (1 + (sampling.square * (2 * resolution * self._length) ** 2) ** 2)
+            blurred = frame._replace(root_weights=frame.root_weights * blur)
+            weights = fit_weights(sampling.expansion, blurred, weights, prior, (fast.low, fast.high), _STEPS // 2)[0]
         return weights
 
-    def _beyond_table(self, readout: Readout, frames: Frames, fit: _Fit) -> _Fit:
+    def _beyond_table(self, sampling: Sampling, frame: Samples, fit: _Fit) -> _Fit:
         """Weights that press on the table's edge go on with the exact model, unless the frame is beyond hope."""
         fast = self._setup.fast
         if ((fit.weights > fast.low) & (fit.weights < fast.high)).all() or not _shows_organs(
-            readout, frames, fit.local
+            sampling, frame, fit.local
         ):
             return fit
-        return self._refine(readout, frames, fit.weights, exact=True)
+        return self._refine(sampling, frame, fit.weights, exact=True)
 
     def _estimate(self, weights: Weights, spread: Callable[[], np.ndarray], residual: float, flagged: bool) -> Estimate:
         # Motion's constructor would spend as long on its checks as the fit takes.
@@ -187,11 +182,11 @@ class Tracker:
         return Estimate(motion, residual, flagged, spread, self._model_error)
 
 
-def _shows_organs(readout: Readout, frames: Frames, local: Local) -> bool:
+def _shows_organs(sampling: Sampling, frame: Samples, local: Local) -> bool:
     """Whether the model explains most of the coarse samples, as `reconstruct` asks of a frame."""
-    roots = frames.roots * readout.organs
-    measured = frames.values * roots
-    left = measured - local.gain[0] * local.expanded[..., 0] * roots
+    coarse = np.tile(sampling.coarse, frame.values.shape[1])
+    measured = frame.measured[0, coarse]
+    left = measured - local.gain[0] * local.columns[0, 0, coarse]
     return bool(np.vdot(left, left).real <= POOR_FIT**2 * np.vdot(measured, measured).real)
 
 

@@ -4,6 +4,8 @@ Maps that were fitted to the unmoved reference would imitate part of the motion,
 part. So a rough motion is fitted along with them, and then thrown away.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -22,6 +24,8 @@ _EXPECTED = np.array([0.04, 0.02, *(0.006 * 0.55 ** np.arange(20))])
 _DEGREE, _ITERATIONS = 7, 50
 # The maps are held stiff at first, so that the motion has the first claim on whatever both could explain.
 _LEAST_RIDGES = (1.0, 1e-1, 1e-2, 1e-3, 1e-7)
+# Under this ridge only a free constant is left of the maps.
+_NO_MAPS = 300.0
 
 
 class _MovingImage:
@@ -56,17 +60,27 @@ class _MovingImage:
         return np.moveaxis(np.asarray(components), 0, -1)
 
 
-def aligned(reference: Image, average: Average, basis: Basis, known: Images) -> Complex[np.ndarray, "*shape"]:
+class Aligned(NamedTuple):
+    """The moved reference, and the share of the samples' power that motion alone leaves unexplained."""
+
+    image: Complex[np.ndarray, "*shape"]
+    without_maps: float
+
+
+def aligned(reference: Image, average: Average, basis: Basis, known: Images) -> Aligned:
     """The reference on the average's grid, in the position that needs the smoothest maps.
 
     `known` is the part of the sensitivities that is not fitted: the given maps, or a single image of ones.
     """
     moving = _MovingImage(reference, average.grid)
-    shift = np.zeros((*moving.expected.shape[:-1], average.grid.ndim))
-    for least_ridge in _LEAST_RIDGES:
-        fit = fit_smooth(average, basis, moving(shift)[0] * known, least_ridge)
+    shift, without_maps = np.zeros((*moving.expected.shape[:-1], average.grid.ndim)), 1.0
+    image = moving(shift)[0]
+    for least_ridge in (_NO_MAPS,) * basis.free_constant + _LEAST_RIDGES:
+        fit = fit_smooth(average, basis, image * known, least_ridge)
         shift = _improved(shift, fit, moving, average, basis, known)
-    return moving(shift)[0]
+        image = moving(shift)[0]
+        without_maps = min(without_maps, average.unexplained(image * known))
+    return Aligned(image, without_maps)
 
 
 def _improved(

@@ -15,6 +15,8 @@ Images = Complex[np.ndarray, "coils *shape"]
 # In cycles per field of view, for 2D and 3D: about twice the finest detail of a map.
 RADIUS = {2: 16.0, 3: 7.0}
 _FEWEST_CELLS = 8
+# With fewer independent samples than this, the data cannot check a reference or given maps.
+TELLING_CELLS = 32
 
 
 def central_samples(pool: Pool, grid: Grid) -> tuple[Pool, float]:
@@ -84,6 +86,12 @@ class Average:
             images = fft.ifft(images, axis=axis, overwrite_x=True)
             images = np.split(images, 2, axis)[0]
         return images
+
+    def unexplained(self, images: Images) -> float:
+        """The misfit of the best multiple of `images`, as a share of the samples' power."""
+        images = np.broadcast_to(images, self.adjoint.shape)
+        explained = abs(np.vdot(images, self.adjoint)) ** 2 / max(np.vdot(images, self.normal(images)).real, 1e-300)
+        return float(1 - explained / self.power.sum())
 
     def strongest(self, count: int) -> "Average":
         """The same for the first `count` coils."""

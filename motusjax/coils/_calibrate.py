@@ -7,29 +7,37 @@ from typing import Literal
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Inexact
 
+from .._corrections import Coils, Corrections
 from .._inputs.band import check_band, check_dimensions
-from .._inputs.coils import Coils
 from .._inputs.image import Image, require_image
 from .._inputs.kspace import KSpace, require_kspace
 from .._inputs.pooling import Pool, pooled
 from .._solve.checks import checked_sensitivities
-from .._support.arrays import is_traced, whole_number
-from ._average import Average, central_samples
+from .._support.arrays import changed, is_traced, whole_number
+from .._support.threads import one_blas_thread
+from ._average import TELLING_CELLS, Average, central_samples
 from ._channels import principal_coils, uniform_coil, whitening
-from ._maps import adapted_maps, extended, maps_for_reference, maps_from_data, on_grid
+from ._flaws import TIMING_COILS, find_flaws
+from ._maps import adapted_maps, extended, maps_from_data, on_grid
+from ._matching import match_reference
+from ._reference_timing import timing_against
 
 VirtualCoils = int | Literal["uniform"] | None
 
-# With fewer independent samples than this, given maps cannot be checked against the data.
-_TELLING_CELLS = 32
 _UNEVEN = 0.1
 _log = logging.getLogger("motusjax")
 
 
+@one_blas_thread()
 def calibrate(
-    reference: Image, kspace: KSpace, *, sensitivities: ArrayLike | None = None, virtual_coils: VirtualCoils = None
+    reference: Image,
+    kspace: KSpace,
+    *,
+    sensitivities: ArrayLike | None = None,
+    virtual_coils: VirtualCoils = None,
+    correct: bool = True,
 ) -> Coils:
-    """Whiten and compress the channels, and find the sensitivities of the virtual coils that result.
+    """Whiten and compress the channels, and find the scanner's flaws and the virtual coils' sensitivities.
 
     Maps are estimated from the centre of k-space, averaged over the frames. They are relative to the reference, so
     they hold any phase that it lacks. A rough motion is fitted with them, to keep it out of the maps.
@@ -43,13 +51,14 @@ def calibrate(
         virtual_coils: How many coils to keep: by default, those with 99.9% of the signal, and at most 12. 1 gives the
             combination that sees the tissue most evenly. `"uniform"` makes that even in phase too and drops its
             map, which is the fastest to fit.
+        correct: Whether to look for the flaws of `Corrections`, such as gradient delays, and correct those found.
     """
     grid, pool = require_image(reference).grid, _checked_pool(reference, require_kspace(kspace))
     check_virtual_coils(virtual_coils, kspace.coils)
     given = None if sensitivities is None else np.asarray(checked_sensitivities(sensitivities, reference, kspace))
     has_image = bool(np.any(reference.array))
 
-    central, cells = central_samples(pool, grid)
+    central = central_samples(pool, grid)[0]
     mixing = _whitening(kspace)
     basis = central if central.samples.any() else pool
     rotation, worthwhile = principal_coils(mixing @ (basis.samples / np.abs(basis.samples).max()), basis.weights)
@@ -57,26 +66,26 @@ def calibrate(
     count = len(rotation) if single else int(virtual_coils or worthwhile)
     # Coils that are dropped still belong in the root sum of squares.
     mixing = rotation[: max(count, worthwhile)] @ mixing
-
-    def average() -> Average:
-        return Average(central._replace(samples=mixing @ central.samples), cells, grid)
+    found, virtual = _corrected(reference, kspace, mixing) if correct else (Corrections(), kspace._mixed(mixing))
+    central, cells = central_samples(pooled(virtual), grid)
 
     image = np.asarray(reference.array)
     if given is not None:
         maps = np.tensordot(mixing.astype(np.result_type(given, np.complex64)), extended(given, grid), 1)
-        if has_image and cells >= _TELLING_CELLS and central.samples.any():
-            maps = adapted_maps(reference, average(), maps)
+        if has_image and cells >= TELLING_CELLS and central.samples.any():
+            maps = adapted_maps(reference, Average(central, cells, grid), maps)
         if not has_image:
             image = np.asarray(given.any(0), np.float32)
     elif has_image:
-        maps = maps_for_reference(reference, average())
+        match = match_reference(reference, virtual, correct=correct, optional=False)
+        maps, found = np.asarray(match.maps), _joined(found, match.found)
     else:
-        small = average()
+        small = Average(central, cells, grid)
         maps, blurred = maps_from_data(grid, small)
         image = on_grid(blurred[None], small.grid, grid)[0]
     if given is None:
         maps /= np.linalg.norm(maps, axis=0).max()
-    coils = Coils(mixing[:count], maps[:count])
+    coils = Coils(mixing[:count], maps[:count], corrections=found)
     if single:
         coils = even_coil(coils, image, keep_map=virtual_coils == 1)
     _log.info(
@@ -86,7 +95,47 @@ def calibrate(
         "whitened" if _has_noise(kspace) else "not whitened for want of noise samples",
         "estimated" if given is None else "the given",
     )
+    _log_findings(found)
     return coils
+
+
+@one_blas_thread()
+def calibrate_one_channel(
+    reference: Image, kspace: KSpace, sensitivities: ArrayLike | None = None, shading: bool = True
+) -> Coils | None:
+    """As `calibrate`, but with a map only if one is given or the data call for it. None for a flawless scan.
+
+    Without `shading`, differences of brightness are taken to come from the motion.
+    """
+    _checked_pool(reference, kspace)
+    given = checked_sensitivities(sensitivities, reference, kspace)
+    found, corrected = _corrected(reference, kspace, np.eye(1))
+    maps = given
+    if given is None and np.any(reference.array):
+        match = match_reference(reference, corrected, correct=True, optional=True, shading=shading)
+        maps, found = None if match.maps is None else match.maps / np.abs(match.maps).max(), _joined(found, match.found)
+    _log_findings(found)
+    return Coils(np.eye(1), maps, corrections=found) if found else None
+
+
+def _corrected(
+    reference: Image, kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"]
+) -> tuple[Corrections, KSpace]:
+    """The flaws of the readouts and from outside the field of view, and the virtual coils' k-space without them."""
+    found, determined = find_flaws(kspace, mixing, reference.grid)
+    if not determined and np.any(reference.array):
+        nominal = changed(found, delay=None, phase=None)._apply(kspace._mixed(few := mixing[:TIMING_COILS]), few)
+        found = timing_against(reference, nominal, found)
+    return found, found._apply(kspace._mixed(mixing), mixing)
+
+
+def _joined(first: Corrections, second: Corrections) -> Corrections:
+    return changed(first, **{name: value for name, value in vars(second).items() if value is not None})
+
+
+def _log_findings(found: Corrections) -> None:
+    for finding in found._findings():
+        _log.info("Corrected for %s.", finding)
 
 
 def even_coil(coils: Coils, image: Inexact[np.ndarray, "*shape"], *, keep_map: bool = True) -> Coils:
@@ -94,14 +143,15 @@ def even_coil(coils: Coils, image: Inexact[np.ndarray, "*shape"], *, keep_map: b
     maps = np.asarray(coils.sensitivities)
     combination, unevenness = uniform_coil(maps, np.abs(image / np.abs(image).max()), keep_map)
     if keep_map:
-        return Coils(combination[None] @ coils.mixing, np.tensordot(combination[None].astype(maps.dtype), maps, 1))
+        even = np.tensordot(combination[None].astype(maps.dtype), maps, 1)
+        return Coils(combination[None] @ coils.mixing, even, corrections=coils.corrections)
     if unevenness > _UNEVEN:
         warnings.warn(
             f"The most uniform combination of the coils still varies by {unevenness:.0%} over the tissue, which "
             "biases the motion: set virtual_coils (--virtual-coils) to 1, which keeps its map.",
             stacklevel=3,
         )
-    return Coils(combination[None] @ coils.mixing)
+    return Coils(combination[None] @ coils.mixing, corrections=coils.corrections)
 
 
 def check_virtual_coils(virtual_coils: VirtualCoils, measured: int) -> None:

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
+from .._inputs.pooling import Pool
+
 # The share of the signal's power that compression keeps by default. The last of it comes from deep tissue.
 _KEPT_POWER, _MOST_KEPT = 0.999, 12
 # Trades evenness for noise in the uniform coil, relative to the mean power of the maps.
@@ -30,6 +32,12 @@ def principal_coils(
     powers, vectors = np.linalg.eigh((samples * weights) @ samples.conj().T)
     shares = np.cumsum(powers[::-1]) / powers.sum()
     return vectors[:, ::-1].conj().T, min(int((shares < _KEPT_POWER).sum()) + 1, _MOST_KEPT)
+
+
+def strongest_coils(pool: Pool, most: int) -> Complex[np.ndarray, "virtual coils"]:
+    """The principal coils that are worth keeping, and no more than `most`."""
+    rotation, worthwhile = principal_coils(pool.samples / np.abs(pool.samples).max(), pool.weights)
+    return rotation[: min(worthwhile, most)]
 
 
 def uniform_coil(

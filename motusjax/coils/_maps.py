@@ -1,4 +1,4 @@
-"""Sensitivities on the reference's grid: estimated with or without a reference, or adapted from given ones."""
+"""Sensitivities on the reference's grid: estimated with no reference, or adapted from given ones."""
 
 import logging
 
@@ -12,19 +12,13 @@ from .._support.conjugate_gradients import conjugate_gradients
 from ._alignment import aligned
 from ._average import Average, Images
 from ._combination import combined_image
+from ._glance import variation
 from ._smooth import Basis, fit_smooth
 
 # The strongest few virtual coils are enough to place the reference.
-_ALIGNING_COILS = 4
+ALIGNING_COILS = 4
 # Given maps are left as they are if their common factor varies by less than this over the tissue.
 _NEGLIGIBLE = 0.05
-
-
-def maps_for_reference(reference: Image, average: Average) -> Images:
-    """Maps that turn the reference into the coils' images. They hold its missing phase and undo its shading."""
-    basis, ones = Basis(reference.grid), np.ones((1, *average.grid.shape))
-    image = aligned(reference, average.strongest(_ALIGNING_COILS), basis, ones)
-    return basis.maps(fit_smooth(average, basis, image[None]).coefficients.astype(np.complex64), reference.grid)
 
 
 def maps_from_data(grid: Grid, average: Average) -> tuple[Images, Complex[np.ndarray, "*small"]]:
@@ -40,18 +34,17 @@ def maps_from_data(grid: Grid, average: Average) -> tuple[Images, Complex[np.nda
 
 def adapted_maps(reference: Image, average: Average, maps: Images) -> Images:
     """`maps` times the smooth factor, common to all coils, by which they and the reference miss the data."""
-    basis, few = Basis(reference.grid, free_constant=True), average.strongest(_ALIGNING_COILS)
-    known = on_grid(maps[:_ALIGNING_COILS], reference.grid, average.grid)
+    basis, few = Basis(reference.grid, free_constant=True), average.strongest(ALIGNING_COILS)
+    known = on_grid(maps[:ALIGNING_COILS], reference.grid, average.grid)
     known /= np.abs(known).max()
-    image = aligned(reference, few, basis, known)
+    image = aligned(reference, few, basis, known).image
     factor = basis.maps(fit_smooth(few, basis, image * known).coefficients.astype(np.complex64), reference.grid)[0]
     tissue = np.abs(reference.array / np.abs(reference.array).max()) ** 2
     size = np.sqrt(np.average(np.abs(factor) ** 2, weights=tissue))
-    variation = np.sqrt(max(1 - abs(np.average(factor, weights=tissue) / size) ** 2, 0))
-    if variation < _NEGLIGIBLE:
+    if (change := variation(factor, tissue)) < _NEGLIGIBLE:
         return maps
     logging.getLogger("motusjax").info(
-        "Matched the sensitivities to the reference's phase and shading, which changed them by %.0f%%.", 100 * variation
+        "Matched the sensitivities to the reference's phase and shading, which changed them by %.0f%%.", 100 * change
     )
     return maps * (factor / size)
 

@@ -25,10 +25,12 @@ class Basis:
     Args:
         grid: The field of view.
         free_constant: Leave the constant term unpenalised, so that no variation at all is a possible answer.
+        order: The highest order of the cosines, if not the usual one.
     """
 
-    def __init__(self, grid: Grid, free_constant: bool = False) -> None:
-        self._grid, self._orders = grid, np.arange(_ORDER[grid.ndim] + 1)
+    def __init__(self, grid: Grid, free_constant: bool = False, order: int | None = None) -> None:
+        self._grid, self._orders = grid, np.arange((order or _ORDER[grid.ndim]) + 1)
+        self.free_constant = free_constant
         square = (np.indices((len(self._orders),) * grid.ndim) ** 2).sum(0)
         self._kept = square <= self._orders[-1] ** 2
         self._sizes = (1 + square[self._kept] / _KNEE**2) ** -2
@@ -57,9 +59,11 @@ class SmoothFit(NamedTuple):
     Attributes:
         variance: The misfit that one independent sample is expected to leave.
         root: Times its conjugate transpose, the covariance of a map's coefficients.
+        unexplained: The misfit as a share of the samples' power.
     """
 
     coefficients: Coefficients
+    unexplained: float
     ridge: float
     variance: float
     root: Complex[np.ndarray, "J J"]
@@ -86,7 +90,9 @@ def fit_smooth(average: Average, basis: Basis, seen: Images, least_ridge: float 
     best = np.argmin(len(projected) * np.log1p(powers / ridges).sum(1) + count * np.log(left))
     ridge, variance = float(ridges[best, 0]), float(left[best] / count)
     coefficients = projected / (powers + ridge) @ vectors.T
-    return SmoothFit(coefficients, ridge, variance, vectors * np.sqrt(variance / (powers + ridge)))
+    return SmoothFit(
+        coefficients, float(left[best] / total), ridge, variance, vectors * np.sqrt(variance / (powers + ridge))
+    )
 
 
 def per_map(images: Images, seen: Images) -> Images:

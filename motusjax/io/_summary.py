@@ -20,6 +20,8 @@ def result_facts(result: Result) -> dict[str, str]:
         "residual after": _spread(100 * result.residual_after, ".1f", "%"),
         "least Jacobian": _spread(result.min_jacobian, ".2f", ""),
     }
+    if result.corrections is not None:
+        facts["corrected for"] = str(result.corrections)
     if penalties := result.settings.get("penalties"):
         facts["penalties"] = ", ".join(f"{name} {weight}" for name, weight in penalties)
     return facts

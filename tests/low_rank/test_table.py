@@ -50,12 +50,12 @@ def test_table_and_exact_model_match_a_dense_sum_in_3d_with_coils_and_a_mask():
         moved = np.asarray(mj.Motion(model, weights[None], grid).transform(points))[0]
         pairs = zip(maps(moved), maps(points), strict=True)
         sums = [dense_sum(image * mask * a, moved, k) + dense_sum(image * (1 - mask) * b, points, k) for a, b in pairs]
-        return np.stack(sums, 1).ravel()
+        return np.ravel(sums)
 
     expected = [signal(weights), *((signal(weights + e) - signal(weights - e)) / 0.2 for e in 0.1 * np.eye(2))]
     assert setup.fast is not setup.exact
     for response, slack in ((setup.fast, 0.04), (setup.exact, 0.02)):
-        found = response.at(k[None])(weights[None])[0].T
+        found = response.at(k[None])(weights[None])[0].reshape(3, -1)
         found = found * np.vdot(found[0], expected[0]) / np.vdot(found[0], found[0])
         assert relative_error(found[0], expected[0]) == pytest.approx(0, abs=0.005)
         assert relative_error(found[1:], np.array(expected[1:])) < slack

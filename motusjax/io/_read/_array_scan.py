@@ -38,9 +38,12 @@ def array_scan(
         return _cartesian_scan(path, kind, samples, reference, per_frame)
     readouts = _readouts(path, kind, samples, coordinates, from_bart)
     readouts = readouts._replace(coordinates=_components(path, readouts.coordinates, reference))
-    weights = None if variables is None else _weights(variables, readouts)
+    weights, labels = (
+        None if variables is None else _per_sample(variables, n, readouts) for n in ("weights", "readouts")
+    )
+    times = None if variables is None else _times(variables, len(readouts.samples))
     ndim = readouts.coordinates.shape[-1]
-    scan = Scan(str(path), _frames(path, readouts, weights, per_frame), _scales(ndim, reference))
+    scan = Scan(str(path), _frames(path, readouts, (weights, labels, times), per_frame), _scales(ndim, reference))
     scan.advice = "the trajectory, the reference's spacing or the order of its axes"
     if from_bart and reference is not None:
         scan.units = "cycles/fov"
@@ -149,15 +152,25 @@ def _scales(ndim: int, reference: Image | None) -> dict[str, Float[np.ndarray, "
     return unit_scales(ndim, reference.grid.fov, np.array(reference.spacing))
 
 
-def _weights(variables: Variables, readouts: Readouts) -> Float[np.ndarray, "frames readouts samples"] | None:
-    weights = variables.optional("weights")
-    if weights is None:
+def _per_sample(
+    variables: Variables, name: str, readouts: Readouts
+) -> Float[np.ndarray, "frames readouts samples"] | None:
+    values = variables.optional(name)
+    if values is None:
         return None
     frames, _, lines, length = readouts.samples.shape
-    if lines > 1 or weights.shape not in ((length,), (1, length), (frames, length)):
-        log.warning("%s: leaving out weights, whose shape is neither (M,) nor (frames, M).", variables.path)
+    if lines > 1 or values.shape not in ((length,), (1, length), (frames, length)):
+        log.warning("%s: leaving out %s, whose shape is neither (M,) nor (frames, M).", variables.path, name)
         return None
-    return np.broadcast_to(weights.reshape(-1, 1, length), (frames, 1, length))
+    return np.broadcast_to(values.reshape(-1, 1, length), (frames, 1, length))
+
+
+def _times(variables: Variables, frames: int) -> Float[np.ndarray, " frames"] | None:
+    times = variables.optional("times")
+    if times is not None and (times.size != frames or np.iscomplexobj(times) or not np.isfinite(times).all()):
+        log.warning("%s: leaving out times, which is not one number for each of the %d frames.", variables.path, frames)
+        return None
+    return None if times is None else times.ravel()
 
 
 def _read_extras(scan: Scan, variables: Variables, *, coils: int, own_trajectory: bool) -> None:
@@ -177,9 +190,11 @@ def _read_extras(scan: Scan, variables: Variables, *, coils: int, own_trajectory
             raise ValueError(f"{scan.name} has units {scan.units!r}, which is not one of {', '.join(scan.scales)}.")
 
 
-def _frames(path: Path, readouts: Readouts, weights: np.ndarray | None, per_frame: int | None) -> Iterator[Frame]:
-    """The file's own frames, or its readouts in order, regrouped."""
-    samples = readouts.samples
+def _frames(
+    path: Path, readouts: Readouts, extras: tuple[np.ndarray | None, ...], per_frame: int | None
+) -> Iterator[Frame]:
+    """The file's own frames, or its readouts in order, regrouped. `extras` are weights, readouts and times."""
+    samples, (weights, labels, times) = readouts.samples, extras
     count, coils, lines, length = samples.shape
     ndim = readouts.coordinates.shape[-1]
     coordinates = np.broadcast_to(readouts.coordinates, (count, *readouts.coordinates.shape[1:]))
@@ -198,7 +213,9 @@ def _frames(path: Path, readouts: Readouts, weights: np.ndarray | None, per_fram
             rows = slice(max(start - t * lines, 0), stop - t * lines)
             values, points = samples[t, :, rows].reshape(coils, -1), coordinates[t, rows].reshape(-1, ndim)
             factors = None if weights is None else weights[t, rows].ravel()
-            frame.append(Block(values, points, np.eye(ndim), np.zeros(ndim), factors))
+            own = np.arange(len(points)) // length if lines > 1 else None if labels is None else labels[t, rows].ravel()
+            seconds = None if times is None else float(times[t])
+            frame.append(Block(values, points, np.eye(ndim), np.zeros(ndim), factors, own, seconds))
         yield frame
 
 

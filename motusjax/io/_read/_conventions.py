@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._inputs.image import Image
+from ..._inputs.pooling import Pool
+from ._flawless import flawless
+from ._likeness import likenesses
 from ._match import Match, Matcher
 from ._messages import log
 from ._scan import Block, Converted, Frame, Scan, convert
@@ -16,6 +19,10 @@ _FAIR_SCORE = 0.5  # another body of the same build rarely reaches this
 _GOOD_SCORE = 0.7  # enough to confirm the stated units without trying others, or to overrule them
 _SURE_SCORE = 0.8  # below this, other orders and directions of the axes are tried
 _TELLING = 100  # with fewer independent samples, a poor score does not show that the data are wrong
+_LEAST_LIKENESS, _CLEAR_LEAD = 0.42, 0.08  # of the correlation of edges, which is about 0.25 for another body
+_OTHER_AXES = (
+    "the axes of the reference or of the data are swapped or reversed. Correct them, or set check=False (--no-check)."
+)
 _FRAMES_TRIED = (1, 8, 64)
 _MOST_SAMPLES = 100_000
 
@@ -44,16 +51,17 @@ def converted_frames(scan: Scan, reference: Image | None, units: str | None, sig
     if units is not None and units not in scan.scales:
         raise ValueError(f"units (--units) for {scan.name} must be one of {', '.join(scan.scales)}, not {units!r}.")
     seen: list[Frame] = []
-    found = _settled(scan, seen, None if reference is None else Matcher(reference), units, sign)
+    found = _settled(scan, seen, reference, units, sign)
     while seen:
         yield convert(seen.pop(0), scan.scales[found.units], found.sign)
     for frame in scan.frames:
         yield convert(frame, scan.scales[found.units], found.sign)
 
 
-def _settled(scan: Scan, seen: list[Frame], matcher: Matcher | None, units: str | None, sign: int | None) -> Convention:
+def _settled(scan: Scan, seen: list[Frame], reference: Image | None, units: str | None, sign: int | None) -> Convention:
     """Moves frames from the scan to `seen` until they settle the convention."""
     problem = _Undecided(f"{scan.name} holds no samples.")
+    matcher = None if reference is None else Matcher(reference)
     for count in _FRAMES_TRIED:
         more = list(itertools.islice(scan.frames, count - len(seen)))
         if not more:
@@ -61,7 +69,9 @@ def _settled(scan: Scan, seen: list[Frame], matcher: Matcher | None, units: str 
         seen += more
         probe = _probe(scan, seen)
         try:
-            return _checked(scan, probe, matcher, units, sign) if matcher else _unchecked(scan, probe, units, sign)
+            if reference is None or matcher is None:
+                return _unchecked(scan, probe, units, sign)
+            return _compared(scan, seen, probe, reference, matcher, units, sign)
         except _Undecided as error:
             problem = error
         if problem.unconfirmed and count > 1:  # a live stream is not held up for long just to confirm it
@@ -107,16 +117,20 @@ def _unchecked(scan: Scan, probe: Frame, units: str | None, sign: int | None) ->
     return Convention(units, sign or scan.sign or -1)
 
 
+def _filling_units(scan: Scan, probe: Frame) -> list[str]:
+    """The units in which the trajectory ends near the edge of the encoded matrix, if a header states that."""
+    if scan.band is None:
+        return []
+    extent = np.max([np.abs(block.coordinates).max(0, initial=0) for block in probe], 0)
+    # A single spoke along the diagonal of a cube reaches 0.58 on each axis.
+    return _distinct(scan, [n for n, s in scan.scales.items() if 0.55 <= (extent * s / scan.band).max() <= 1.1])
+
+
 def _units_from_header(scan: Scan, probe: Frame) -> str:
-    """The only units in which the trajectory ends near the edge of the encoded matrix."""
-    names = list(scan.scales)
-    if scan.band is not None:
-        extent = np.max([np.abs(block.coordinates).max(0, initial=0) for block in probe], 0)
-        # A single spoke along the diagonal of a cube reaches 0.58 on each axis.
-        names = _distinct(scan, [n for n in names if 0.55 <= (extent * scan.scales[n] / scan.band).max() <= 1.1])
-        if len(names) == 1:
-            log.info("%s: taking units %s, the only ones that fill the header's encoded matrix.", scan.name, names[0])
-            return names[0]
+    names = _filling_units(scan, probe)
+    if len(names) == 1:
+        log.info("%s: taking units %s, the only ones that fill the header's encoded matrix.", scan.name, names[0])
+        return names[0]
     raise _Undecided(
         f"{scan.name} does not settle the units of its trajectory, and there is no image to check them against: "
         f"give units (--units), one of {', '.join(names or scan.scales)}."
@@ -135,10 +149,92 @@ def _matches(scan: Scan, probe: Frame, matcher: Matcher, stated_units: str | Non
     return dict(sorted(matches.items(), key=lambda item: -item[1].score))
 
 
-def _checked(scan: Scan, probe: Frame, matcher: Matcher, units: str | None, sign: int | None) -> Convention:
+def _compared(
+    scan: Scan,
+    frames: list[Frame],
+    probe: Frame,
+    reference: Image,
+    matcher: Matcher,
+    units: str | None,
+    sign: int | None,
+) -> Convention:
+    """By the images' edges if those are clear, or else in k-space. A poor match is tried again without the flaws."""
+    stated_units = units or scan.units
+    clear = _by_edges(scan, probe, reference, stated_units)
+    if not (clear and clear.agrees(units, sign)):
+        matches = _matches(scan, probe, matcher, stated_units)
+        if matches and _best_score(matches) < _SURE_SCORE:
+            likeliest = [stated_units] if stated_units else _filling_units(scan, probe) or [c.units for c in matches]
+            if cleaner := flawless(frames, [scan.scales[name] for name in likeliest], reference.grid):
+                cleaner = _probe(scan, [cleaner])
+                clear = _by_edges(scan, cleaner, reference, stated_units) or clear
+                if _best_score(better := _matches(scan, cleaner, matcher, stated_units)) > _best_score(matches):
+                    probe, matches = cleaner, better
+        if clear is None or _best_score(matches) >= _SURE_SCORE:
+            return _checked(scan, probe, matcher, matches, units, sign)
+    figures = f"their edges correlate by {clear.score:.2f}, and by {clear.runner_up:.2f} in any other reading"
+    if clear.axes is not None:
+        raise ValueError(
+            f"{scan.name} fits the reference with its components taken as ({clear.axes}), in which {figures}: "
+            f"{_OTHER_AXES}"
+        )
+    if not clear.agrees(units, sign):
+        raise _not_as_given(scan, clear.convention, figures, units, sign)
+    log.info("%s: read with %s, in which its image is like the reference: %s.", scan.name, clear.convention, figures)
+    return clear.convention
+
+
+class _Clear(NamedTuple):
+    """The one reading whose image is like the reference. `axes` names the components if they must be rearranged."""
+
+    convention: Convention
+    axes: str | None
+    score: float
+    runner_up: float
+
+    def agrees(self, units: str | None, sign: int | None) -> bool:
+        return self.axes is None and units in (None, self.convention.units) and sign in (None, self.convention.sign)
+
+
+def _by_edges(scan: Scan, probe: Frame, reference: Image, stated_units: str | None) -> _Clear | None:
+    # About one centre, the other sign is the same as reversing every axis.
+    signs = (-1, 1) if any(block.centre.any() for block in probe) else (-1,)
+    scores: dict[tuple[Convention, str | None], float] = {}
+    for name, sign in itertools.product(_distinct(scan, sorted(scan.scales, key=lambda n: n != stated_units)), signs):
+        samples, k = convert(probe, scan.scales[name], sign)[:2]
+        for (order, flips), score in likenesses(Pool(samples, k, np.ones(len(k), np.float32)), reference).items():
+            plain = list(order) == sorted(order) and len(set(flips)) == 1
+            if plain and (flips[0] > 0 or len(signs) == 1):
+                scores[Convention(name, sign * flips[0]), None] = score
+            elif not plain and sign == -1:
+                scores[Convention(name, sign), _components(order, flips)] = score
+    if not scores:
+        return None
+    (best, score), (_, second) = sorted(scores.items(), key=lambda item: -item[1])[:2]
+    return _Clear(*best, score, second) if score >= max(_LEAST_LIKENESS, second + _CLEAR_LEAD) else None
+
+
+def _best_score(matches: dict[Convention, Match]) -> float:
+    return max((match.score for match in matches.values()), default=0.0)
+
+
+def _components(order: tuple[int, ...], flips: tuple[int, ...]) -> str:
+    return ", ".join(f"{'-' * (flip < 0)}k{axis}" for axis, flip in zip(order, flips, strict=True))
+
+
+def _not_as_given(scan: Scan, found: Convention, evidence: str, units: str | None, sign: int | None) -> _Undecided:
+    wrong = _options(units not in (None, found.units), sign not in (None, found.sign))
+    return _Undecided(
+        f"{scan.name} fits the reference with {found} ({evidence}), and not as given: correct {wrong}, or set "
+        "check=False (--no-check)."
+    )
+
+
+def _checked(
+    scan: Scan, probe: Frame, matcher: Matcher, matches: dict[Convention, Match], units: str | None, sign: int | None
+) -> Convention:
     """An option is binding. What the format states gives way only to a convention that is clearly better."""
     stated_units, stated_sign = units or scan.units, sign or scan.sign
-    matches = _matches(scan, probe, matcher, stated_units)
     top, best = next(iter(matches.items()), (Convention("", 0), Match(0.0, 0)))
     allowed = [c for c in matches if units in (None, c.units) and sign in (None, c.sign)]
     rivals = [c for c in allowed if not _beats(best, matches[c])]
@@ -153,11 +249,7 @@ def _checked(scan: Scan, probe: Frame, matcher: Matcher, units: str | None, sign
         log.info("%s: read with %s, in which the reference explains %s.", scan.name, rivals[0], share)
         return rivals[0]
     if not rivals and best.score >= (_FAIR_SCORE if allowed else _GOOD_SCORE):
-        wrong = _options(units not in (None, top.units), sign not in (None, top.sign))
-        raise _Undecided(
-            f"{scan.name} fits the reference with {top} ({best.score:.0%} of the signal explained), and not as given: "
-            f"correct {wrong}, or set check=False (--no-check)."
-        )
+        raise _not_as_given(scan, top, f"{best.score:.0%} of the signal explained", units, sign)
     if (
         not fits
         and max((m.samples for c, m in matches.items() if stated_units in (None, c.units)), default=0) < _TELLING
@@ -198,15 +290,12 @@ def _refuse_other_axes(scan: Scan, probe: Frame, matcher: Matcher, convention: C
                 and match.score >= (_FAIR_SCORE if match.samples >= _TELLING else _GOOD_SCORE)
                 and _beats(match, best)
             ):
-                found.append(
-                    (match.score, ", ".join(f"{'-' * (f < 0)}k{i}" for i, f in zip(order, flips, strict=True)))
-                )
+                found.append((match.score, _components(order, flips)))
     if found:
         score, components = max(found)
         raise ValueError(
             f"{scan.name} fits the reference with its components taken as ({components}), which explains {score:.0%} "
-            f"of the signal against {best.score:.0%} as they stand: the axes of the reference or of the data are "
-            "swapped or reversed. Correct them, or set check=False (--no-check)."
+            f"of the signal against {best.score:.0%} as they stand: {_OTHER_AXES}"
         )
 
 

@@ -18,6 +18,9 @@ from ._scan import Block, Frame, Scan
 # Readouts that differ in one of these show different images, and cannot share a reference.
 _SEPARATE = ("slice", "contrast", "set", "encoding_space_ref")
 COUNTERS = ("repetition", "phase", "average", "segment", *_SEPARATE)
+# Time stamps count ticks of this many seconds since midnight. The format leaves that open, and this is Siemens' clock.
+_TICK = 2.5e-3
+_TICKS_A_DAY = round(86_400 / _TICK)
 
 
 class _Line(NamedTuple):
@@ -120,6 +123,7 @@ class _Reader:
                 block = Block(
                     acquisition.samples[:, kept], self._coordinates(acquisition)[kept], *self._place(acquisition)
                 )
+                block = block._replace(seconds=self._seconds(acquisition))
                 frame = (counter(acquisition, "repetition"), counter(acquisition, "phase"))
                 if not block.samples.size:
                     raise ValueError(f"{self.scan.name} discards all samples of a readout: convert the raw data again.")
@@ -129,6 +133,11 @@ class _Reader:
                 f"{self.scan.name} has {self.used} imaging samples, but the trajectory (--trajectory) has "
                 f"{len(self.trajectory)} points: they are from different scans."
             )
+
+    def _seconds(self, acquisition: Acquisition) -> float | None:
+        """Since the first imaging readout. Some converters leave every stamp at zero."""
+        own, first = (int(one.head["acquisition_time_stamp"]) for one in (acquisition, self.first))
+        return _TICK * (own - first + _TICKS_A_DAY * (first - own > _TICKS_A_DAY / 2)) if own or first else None
 
     def _keep_noise(self, acquisition: Acquisition) -> None:
         if len(acquisition.samples) != len(self.first.samples):
@@ -237,5 +246,8 @@ def _joined(lines: list[_Line]) -> Frame:
     for _, run in itertools.groupby((line.block for line in lines), lambda block: id(block.axes)):
         blocks = list(run)
         samples, points = np.hstack([b.samples for b in blocks]), np.vstack([b.coordinates for b in blocks])
-        frame.append(blocks[0]._replace(samples=samples, coordinates=points))
+        readouts = np.repeat(np.arange(len(blocks)), [len(b.coordinates) for b in blocks])
+        times = [b.seconds for b in blocks]
+        seconds = None if set(times) == {None} else float(np.mean([time or 0 for time in times]))
+        frame.append(blocks[0]._replace(samples=samples, coordinates=points, readouts=readouts, seconds=seconds))
     return frame

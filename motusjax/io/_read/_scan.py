@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from ..._inputs.kspace import KSpace
 
@@ -17,6 +17,8 @@ class Block(NamedTuple):
         coordinates: Along the scan's axes, in the file's units.
         axes: The scan's axes as rows, in the reference's axes.
         centre: The slab's centre, in mm from the reference's centre voxel.
+        readouts: Labels that change where a new readout begins, if the file tells.
+        seconds: The mean time of the readouts, if the file tells.
     """
 
     samples: Complex[np.ndarray, "coils M"]
@@ -24,6 +26,8 @@ class Block(NamedTuple):
     axes: Float[np.ndarray, "d d"]
     centre: Float[np.ndarray, " d"]
     weights: Float[np.ndarray, " M"] | None = None
+    readouts: Int[np.ndarray, " M"] | None = None
+    seconds: float | None = None
 
 
 Frame = list[Block]
@@ -57,6 +61,8 @@ class Converted(NamedTuple):
     samples: Complex[np.ndarray, "coils M"]
     trajectory: Float[np.ndarray, "M d"]
     weights: Float[np.ndarray, " M"] | None
+    readouts: Int[np.ndarray, " M"] | None
+    seconds: float | None
 
 
 def unit_scales(
@@ -84,7 +90,12 @@ def convert(frame: Frame, scale: Float[np.ndarray, " d"], sign: int) -> Converte
     if any(block.weights is not None for block in frame):
         weights = np.concatenate([np.ones(len(b.coordinates)) if b.weights is None else b.weights for b in frame])
     joined = np.concatenate(samples, 1)
-    return Converted(joined, np.concatenate(points).astype(joined.real.dtype), weights)
+    readouts, seconds = None, None
+    if len(labels := [b.readouts for b in frame if b.readouts is not None]) == len(frame):
+        readouts = np.cumsum(np.concatenate([np.diff(own, prepend=own[0] - 1) != 0 for own in labels]), dtype=np.int32)
+    if timed := [(block.seconds, len(block.coordinates)) for block in frame if block.seconds is not None]:
+        seconds = float(np.average([time for time, _ in timed], weights=[count for _, count in timed]))
+    return Converted(joined, np.concatenate(points).astype(joined.real.dtype), weights, readouts, seconds)
 
 
 def assemble(frames: list[Converted], noise: Sequence[np.ndarray]) -> KSpace:
@@ -96,6 +107,11 @@ def assemble(frames: list[Converted], noise: Sequence[np.ndarray]) -> KSpace:
     samples = np.zeros((count, len(first.samples), length), first.samples.dtype)
     trajectory = np.empty((1 if shared else count, length, first.trajectory.shape[1]), first.trajectory.dtype)
     weights = np.zeros((count, length), first.trajectory.dtype) if weighted else None
+    # Padding is a readout of its own.
+    readouts = np.zeros((count, length), np.int32) if all(frame.readouts is not None for frame in frames) else None
+    times = (
+        None if all(frame.seconds is None for frame in frames) else np.array([frame.seconds or 0 for frame in frames])
+    )
     for index in reversed(range(count)):
         frame = frames.pop()
         n = len(frame.trajectory)
@@ -104,6 +120,7 @@ def assemble(frames: list[Converted], noise: Sequence[np.ndarray]) -> KSpace:
             trajectory[index, :n], trajectory[index, n:] = frame.trajectory, frame.trajectory[-1]
         if weights is not None:
             weights[index, :n] = 1 if frame.weights is None else frame.weights
-    return KSpace(
-        samples, trajectory[0] if shared else trajectory, weights=weights, noise=np.hstack(noise) if noise else None
-    )
+        if readouts is not None and frame.readouts is not None:
+            readouts[index, :n] = frame.readouts
+    hiss, k = np.hstack(noise) if noise else None, trajectory[0] if shared else trajectory
+    return KSpace(samples, k, weights=weights, noise=hiss, readouts=readouts, times=times)

@@ -14,7 +14,10 @@ def write_kspace(kspace: KSpace, path: PathLike) -> None:
     require_kspace(kspace)
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(f"{path} would hold a NumPy archive: give a name that ends in .npz.")
-    arrays: dict[str, Any] = {name: getattr(kspace, name) for name in ("samples", "trajectory", "weights", "noise")}
+    arrays: dict[str, Any] = {
+        name: getattr(kspace, name) for name in ("samples", "trajectory", "weights", "noise", "times")
+    }
+    arrays["readouts"] = None if kspace._labels is None else kspace.readouts
     arrays = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
     with atomic_write(path) as draft, draft.open("wb") as file:
         np.savez(file, units="cycles/mm", sign=-1, **arrays)

@@ -1,0 +1,113 @@
+"""How a scan differs from its nominal self."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
+
+from .._inputs.kspace import KSpace
+from .._inputs.readouts import Labels, delayed, gradient_directions, sample_steps
+from .._support.arrays import AnyArray, is_traced, namespace
+from .corrupt import corrupt_in
+from .outside import OutsideSignal
+
+
+class Corrections(eqx.Module):
+    """What self-calibration found, and `Coils.mix` corrects. `str` gives it in words. What was not found is None.
+
+    The axes are the reference's: x, y and z are its first, second and third. A sample of nominal position `k`, which is
+    one `step` from the last of its readout, lay at `k + delay @ step + offset`. Its phase was turned by
+    `phase @ direction`, where `direction` is the readout gradient over its greatest strength.
+
+    Attributes:
+        delay: The symmetric tensor of gradient delays, in samples.
+        offset: The constant offset of k-space, in cycles/mm.
+        phase: The phase that follows a readout's direction, as from eddy currents, in radians.
+        corrupt_readouts: For each calibrated frame, the readouts that had a spike or were corrupt.
+        shading: By how much the data's phase and shading vary against the reference's, as a share. It is given for one
+            channel, and for several if the phase winds too quickly for their smooth maps.
+        contrast: For a reference of another contrast, the share of the data that it left unexplained. The scan's own
+            image, registered to the reference's anatomy, is then fitted in its place.
+    """
+
+    delay: Float[AnyArray, "d d"] | None = None
+    offset: Float[AnyArray, " d"] | None = None
+    phase: Float[AnyArray, " d"] | None = None
+    corrupt_readouts: Int[np.ndarray, " frames"] | None = None
+    shading: Float[np.ndarray, ""] | None = None
+    contrast: Float[np.ndarray, ""] | None = None
+    # What is fitted in place of the reference.
+    _reference: Inexact[np.ndarray, "*shape"] | None = None
+    _outside: OutsideSignal | None = None
+
+    def __bool__(self) -> bool:
+        return any(value is not None for value in vars(self).values())
+
+    def __str__(self) -> str:
+        return "; ".join(self._findings()) or "none"
+
+    def _findings(self) -> list[str]:
+        found = []
+        if self.delay is not None:
+            found.append(f"gradient delay {_by_axis(np.diagonal(self.delay), '.2f', 'samples')}")
+        if self.offset is not None:
+            found.append(f"k-space centre offset {_by_axis(1e3 * np.asarray(self.offset), '.2f', 'cycles/m')}")
+        if self.phase is not None:
+            found.append(f"readout-direction (eddy-current) phase {_by_axis(self.phase, '.2f', 'rad')}")
+        if self._outside is not None:
+            found.append(f"still signal outside the field of view, {float(self._outside.share):.0%} of the power")
+        if self.corrupt_readouts is not None:
+            count = int(self.corrupt_readouts.sum())
+            found.append(f"{count} spiked or corrupt readout{'s' * (count != 1)}")
+        if self.shading is not None:
+            found.append(f"phase and shading that differ from the reference's by {float(self.shading):.0%}")
+        if self.contrast is not None:
+            found.append("another contrast than the reference's, bridged by registration")
+        return found
+
+    def _check_dimensions(self, ndim: int) -> None:
+        if any(value is not None and len(value) != ndim for value in (self.delay, self.offset, self.phase)):
+            raise ValueError(f"The corrections are not for a {ndim}D trajectory: calibrate on a scan like this one.")
+
+    def _apply(self, kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"] | None = None) -> KSpace:
+        """`kspace` as a flawless scanner would have given it. `mixing` made its coils, unless they are as measured."""
+        if not self:
+            return kspace
+        if is_traced(kspace.trajectory):
+            raise TypeError("Corrections need the readouts of a concrete trajectory: mix outside jit and grad.")
+        nominal, labels = kspace._labelled_trajectory()
+        self._check_dimensions(nominal.shape[-1])
+        k, factor = self._placed(nominal, labels)
+        if factor is not None:
+            kspace = kspace._with(samples=kspace.samples * factor[..., None, :].astype(np.complex64))
+        if self.corrupt_readouts is not None and not is_traced(kspace):
+            kspace = kspace._excluding(corrupt_in(kspace))
+        if self._outside is not None:
+            sample = self._outside.sampler(np.eye(kspace.coils) if mixing is None else mixing)
+            outside = sample(np.asarray(k)).astype(np.result_type(kspace.samples.dtype, np.complex64))
+            kspace = kspace._with(
+                samples=kspace.samples - outside, _outside=np.broadcast_to(outside, kspace.samples.shape)
+            )
+        return kspace._with(trajectory=k, _labels=labels.astype(np.float32))
+
+    def _placed(
+        self, trajectory: Float[np.ndarray, "*frames M d"], labels: Labels
+    ) -> tuple[Float[AnyArray, "*frames M d"], Complex[AnyArray, "*frames M"] | None]:
+        """Where the samples truly lay, and the factor that undoes their phase. It is differentiable."""
+        k: AnyArray = trajectory
+        factor = None
+        if self.delay is not None or self.phase is not None:
+            steps = sample_steps(trajectory, labels)
+        if self.delay is not None:
+            k = delayed(k, steps, sample_steps(steps, labels), self.delay)
+        if self.offset is not None:
+            k = k + self.offset
+        if self.phase is not None:
+            factor = namespace(self.phase).exp(-1j * (gradient_directions(np.asarray(steps), labels) @ self.phase))
+        return k if is_traced(k) else k.astype(trajectory.dtype), factor
+
+
+def _by_axis(values: AnyArray, style: str, unit: str) -> str:
+    first, *rest = (f"{float(value):z{style}}" for value in values)
+    return ", ".join(
+        [f"{first} {unit} along x", *(f"{text} along {axis}" for text, axis in zip(rest, "yz", strict=False))]
+    )

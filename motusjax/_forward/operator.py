@@ -1,0 +1,55 @@
+"""The forward operator, from which every fit, image and error bar is built.
+
+    s_c(k) = sum_n q[n] J(r_n) W(T(r_n)) S_c(T(r_n)) exp(-2 pi i k . T(r_n))
+
+The tissue is the reference `q`, carried by the motion `T`, with `J = det grad T` if it conserves brightness. The
+scanner holds what does not move: the edges `W` of the field of view and the coils' sensitivities `S`.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from .._inputs.grid import Grid
+from .._models import Model
+from .._models.base import Parameters
+from .scanner import Scanner
+from .tissue import Tissue
+
+
+class Operator(eqx.Module):
+    """It is linear in the reference, and differentiable in every array that it holds."""
+
+    tissue: Tissue
+    scanner: Scanner
+
+    @property
+    def grid(self) -> Grid:
+        return self.scanner.grid
+
+    def at(self, trajectory: Float[Array, "M d"]) -> "Sampled":
+        """The operator on one trajectory. Tissue outside the mask does not move, and is encoded here, once."""
+        k, body = jnp.asarray(trajectory), self.tissue.unmoved()
+        return Sampled(self, k, None if body is None else self.scanner.encode(body, k))
+
+
+class Sampled(eqx.Module):
+    operator: Operator
+    trajectory: Float[Array, "M d"]
+    still: Complex[Array, "C M"] | None
+
+    def __call__(self, model: Model, parameters: Parameters) -> tuple[Complex[Array, "C M"], Float[Array, ""]]:
+        """The samples at unit gain, and the cost in mm² of tissue that is beyond the transform's bounds."""
+        scanner, body = self.operator.scanner, self.operator.tissue.moved(model, parameters)
+        samples = scanner.encode(body, self.trajectory)
+        return samples if self.still is None else samples + self.still, body.excess(scanner.transform)
+
+    def linearised(self, model: Model, parameters: Parameters) -> tuple[Complex[Array, "C M"], Complex[Array, "C M n"]]:
+        """The samples, and their Jacobian in the flattened parameters."""
+
+        def twice(flat: Array) -> tuple[Array, Array]:
+            return (self(model, flat.reshape(parameters.shape))[0],) * 2
+
+        jacobian, samples = jax.jacfwd(twice, has_aux=True)(parameters.ravel())
+        return samples, jacobian

@@ -1,0 +1,114 @@
+"""From a frame as it arrives to weighted samples. What follows from its trajectory alone is kept for the next time."""
+
+import collections
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact, Int
+
+from .._corrections import Coils, Corrections
+from .._corrections.corrupt import corrupt_samples
+from .._forward.data_term import Samples
+from .._inputs.band import check_band, check_dimensions
+from .._inputs.grid import Grid, anatomical_length
+from .._inputs.kspace import checked_readouts, checked_weights
+from .._inputs.readouts import Labels, find_readouts
+from .._low_rank.table import Expansion
+from .._solve.levels import within
+from .._support.arrays import numeric, real_dtype
+from .setup import Setup
+
+_MOST_BYTES = 2**27
+
+
+class Sampling(NamedTuple):
+    """One trajectory, of which the `m` samples within the band are `used`.
+
+    Attributes:
+        trajectory: Where those truly lie.
+        square: Their squared distance from the centre of k-space, in (cycles/mm)².
+        coarse: Whether they show whole organs, and not mostly noise.
+        turn: The factor that undoes the phase of each readout.
+        outside: The still signal from outside the field of view.
+    """
+
+    nominal: Float[np.ndarray, "M d"]
+    labels: Labels | None
+    turn: Complex[np.ndarray, " M"] | None
+    used: Int[np.ndarray, " m"]
+    trajectory: Float[np.ndarray, "1 m d"]
+    expansion: Expansion
+    square: Float[np.ndarray, " m"]
+    coarse: Bool[np.ndarray, " m"]
+    outside: Complex[np.ndarray, "1 C m"] | None
+
+
+class Sampler:
+    """Does for one frame what `Coils.mix` does for a scan, and remembers the latest trajectories."""
+
+    def __init__(self, setup: Setup, grid: Grid, coils: Coils, ramp: bool) -> None:
+        self._setup, self._grid, self._ramp, self._mixing = setup, grid, ramp, np.asarray(coils.mixing)
+        self._corrections, self.channels = coils.corrections or Corrections(), self._mixing.shape[1]
+        self._corrections._check_dimensions(grid.ndim)
+        self._outside = None if (outside := self._corrections._outside) is None else outside.sampler(self._mixing)
+        self._kept: collections.OrderedDict[tuple, Sampling] = collections.OrderedDict()
+
+    def of(self, trajectory: Float[np.ndarray, "M d"], readouts: ArrayLike | None) -> Sampling:
+        labels = None if readouts is None else checked_readouts(readouts, 1, len(trajectory))
+        key = (
+            trajectory.shape,
+            trajectory.dtype.str,
+            trajectory.tobytes(),
+            None if labels is None else labels.tobytes(),
+        )
+        if key not in self._kept:
+            self._kept[key] = self._make(trajectory, labels)
+            while len(self._kept) > max(_MOST_BYTES // (self._setup.fast.bytes_per_sample * len(trajectory)), 1):
+                self._kept.popitem(last=False)
+        self._kept.move_to_end(key)
+        return self._kept[key]
+
+    def samples(
+        self, values: Inexact[np.ndarray, "channels M"], sampling: Sampling, weights: ArrayLike | None
+    ) -> Samples | None:
+        """The frame as the data term takes it, or None if it holds nothing."""
+        own = np.ones((1, values.shape[1]), real_dtype())
+        if weights is not None:
+            given = np.asarray(checked_weights(weights, 1, values.shape[1]))
+            own *= given / (given[:, sampling.used].max() or 1)
+        if not 0 < (largest := float(np.abs(values[:, sampling.used]).max())) < np.inf:
+            return None
+        searched = self._corrections.corrupt_readouts is not None and np.isfinite(values).all()
+        columns = slice(None) if searched else sampling.used
+        mixed = (self._mixing @ (values[:, columns] / largest))[None]
+        if sampling.turn is not None:
+            mixed = mixed * sampling.turn[columns]
+        if searched:
+            assert sampling.labels is not None
+            own *= ~corrupt_samples(mixed, sampling.nominal[None], sampling.labels[None], own > 0)
+            mixed = mixed[..., sampling.used]
+        outside = None if sampling.outside is None else sampling.outside / largest
+        mixed = mixed if outside is None else mixed - outside
+        frame = Samples.weighted(mixed, sampling.trajectory, own[:, sampling.used], outside, self._grid, self._ramp)
+        return frame if len(self._mixing) * np.count_nonzero(frame.root_weights) >= 2 else None
+
+    def _make(self, trajectory: Float[np.ndarray, "M d"], labels: Labels | None) -> Sampling:
+        nominal, grid = np.asarray(numeric(trajectory, "trajectory", real=True), real_dtype()), self._grid
+        check_dimensions(nominal.shape[1], grid)
+        check_band(highest := float(np.abs(nominal).max()), grid)
+        k, turn = nominal, None
+        if self._corrections:
+            labels = find_readouts(nominal) if labels is None else labels
+            k, turn = jax.device_get(self._corrections._placed(nominal, labels))
+        used = np.flatnonzero(within(k, self._setup.band))
+        if len(used) < 2 or highest * grid.fov.max() < 0.5:
+            raise ValueError(
+                f"The trajectory reaches {highest:.3g} cycles/mm and has {len(used)} samples within the tracker's "
+                f"band of {max(self._setup.band):.3g}, which hold no position: check that it is in cycles/mm, or "
+                "build the tracker with a finer resolution."
+            )
+        k, square = k[None, used], (k[used] ** 2).sum(1)
+        coarse = square <= max((0.5 / anatomical_length(grid)) ** 2, np.sort(square)[len(square) // 4])
+        outside = None if self._outside is None else self._outside(k)
+        return Sampling(nominal, labels, turn, used, k, self._setup.fast.at(k), square, coarse, outside)

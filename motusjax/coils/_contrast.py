@@ -1,0 +1,23 @@
+"""A reference of another contrast, such as a planning scan: the series gives the contrast, and it gives the anatomy."""
+
+import numpy as np
+
+from .._inputs.image import Image
+from .._inputs.kspace import KSpace
+from .._inputs.pooling import pooled
+from ._gating import like_frames
+from ._own_image import own_image
+from ._registration import Magnitude, registered
+
+# The share of the frames that makes the scan's own image.
+_GATED, _FEWEST_FRAMES = 0.3, 8
+
+
+def in_scan_contrast(reference: Image, kspace: KSpace) -> Magnitude | None:
+    """A gated image of the series, registered to the reference. None if it cannot make one."""
+    if len(kspace) < _FEWEST_FRAMES:
+        return None
+    gated = like_frames(kspace, reference.grid, round(_GATED * len(kspace)))
+    if (own := own_image(pooled(kspace[gated]), reference.grid)) is None:
+        return None
+    return registered(np.abs(own[1]), np.abs(np.asarray(reference.array)), reference.grid)

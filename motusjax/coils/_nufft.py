@@ -1,0 +1,42 @@
+"""The sum over a regular grid and its adjoint, in NumPy: calibration runs once, and should compile nothing."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .._inputs.grid import Grid
+from .._support.threads import cpu_cores
+
+# Below this many voxels in all images, starting threads takes longer than they save.
+_WORTH_THREADS = 200_000
+
+
+class GridTransform:
+    """Between `count` images on `grid` and their samples on `trajectory`, in cycles/mm."""
+
+    def __init__(self, grid: Grid, trajectory: Float[np.ndarray, "M d"], count: int, accuracy: float) -> None:
+        self.centre = np.array([axis[len(axis) // 2] for axis in grid.axes])
+        self._shape, self._count, self._accuracy = grid.shape, count, accuracy
+        self._threads = cpu_cores() if count * grid.size > _WORTH_THREADS else 1
+        self._angles = np.ascontiguousarray((2 * np.pi * trajectory * grid.spacing).T, np.float32)
+        self._phase = np.exp(-2j * np.pi * trajectory @ self.centre).astype(np.complex64)
+
+    def __call__(self, images: Complex[np.ndarray, "count *shape"]) -> Complex[np.ndarray, "count M"]:
+        return self._plan.execute(np.ascontiguousarray(images, np.complex64)).reshape(self._count, -1) * self._phase
+
+    def adjoint(self, samples: Complex[np.ndarray, "count M"]) -> Complex[np.ndarray, "count *shape"]:
+        values = np.ascontiguousarray(samples * self._phase.conj(), np.complex64)
+        return self._plan.execute_adjoint(values).reshape(self._count, *self._shape)
+
+    @functools.cached_property
+    def _plan(self) -> Any:
+        import finufft
+
+        upsampling = 1.25 if self._accuracy >= 1e-3 else 2.0
+        plan = finufft.Plan(
+            2, self._shape, self._count, self._accuracy, -1, "complex64", upsampfac=upsampling, nthreads=self._threads
+        )
+        plan.setpts(*self._angles)
+        return plan
