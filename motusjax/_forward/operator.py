@@ -8,12 +8,13 @@ scanner holds what does not move: the edges `W` of the field of view and the coi
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._inputs.grid import Grid
 from .._models import Model
 from .._models.base import Parameters
+from .._support.arrays import AnyArray
+from .._support.compiling import quick_jit
 from .scanner import Scanner
 from .tissue import Tissue
 
@@ -28,10 +29,15 @@ class Operator(eqx.Module):
     def grid(self) -> Grid:
         return self.scanner.grid
 
-    def at(self, trajectory: Float[Array, "M d"]) -> "Sampled":
+    def at(self, trajectory: Float[AnyArray, "M d"]) -> "Sampled":
         """The operator on one trajectory. Tissue outside the mask does not move, and is encoded here, once."""
-        k, body = jnp.asarray(trajectory), self.tissue.unmoved()
-        return Sampled(self, k, None if body is None else self.scanner.encode(body, k))
+        k = jax.device_put(trajectory)
+        return Sampled(self, k, None if self.tissue.still is None else _still_samples(self, k))
+
+
+@quick_jit
+def _still_samples(operator: Operator, trajectory: Float[Array, "M d"]) -> Complex[Array, "C M"]:
+    return operator.scanner.encode(operator.tissue.unmoved(), trajectory)
 
 
 class Sampled(eqx.Module):

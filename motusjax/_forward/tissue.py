@@ -78,9 +78,8 @@ class TissueVoxels(eqx.Module):
         strengths = self.moving * field.determinant if self.conserve == "brightness" else self.moving
         return PointBody(jnp.ravel(strengths), points.reshape(self.grid.ndim, -1))
 
-    def unmoved(self) -> Body | None:
-        if self.still is None:
-            return None
+    def unmoved(self) -> Body:
+        assert self.still is not None
         return PointBody(jnp.ravel(self.still), grid_points(self.voxels).reshape(self.grid.ndim, -1))
 
 
@@ -97,9 +96,8 @@ class TissueSpectrum(eqx.Module):
         growth = determinant(strain + np.eye(len(strain), dtype=strain.dtype)) if self.conserve == "brightness" else 1.0
         return AffineBody(self.moving, strain, translation, growth)
 
-    def unmoved(self) -> Body | None:
-        if self.still is None:
-            return None
+    def unmoved(self) -> Body:
+        assert self.still is not None
         nothing = jnp.zeros((len(self.still.step),) * 2, self.still.table.real.dtype)
         return AffineBody(self.still, nothing, nothing[0], 1.0)
 

@@ -14,6 +14,7 @@ from .._inputs.grid import Grid, anatomical_length, bounded_grid
 from .._support.arrays import AnyArray, real_dtype
 from .field import Axes, Field
 from .penalties import Penalty
+from .scaling import Scaling
 
 Parameters = Float[Array, "*parameters"]
 PointMap = Callable[[Float[Array, "P d"]], Float[Array, "P d"]]
@@ -82,11 +83,12 @@ class Model(eqx.Module):
 
         return Field(at, anatomical_length(grid), sample)
 
-    def _preconditioner(self, grid: Grid, stiffness: Float[Array, ""]) -> Callable[[Parameters], Parameters]:
-        """A linear map from a step of unit length to a change of parameters that moves tissue by about 1 mm.
+    def _preconditioner(self, grid: Grid, stiffness: Float[AnyArray, ""]) -> Scaling:
+        """`stiffness` is the total weight of the penalties on second derivatives."""
+        return Scaling(self._leverage_factors(grid))
 
-        `stiffness` is the total weight of the penalties on second derivatives.
-        """
+    @eqx.filter_jit
+    def _leverage_factors(self, grid: Grid) -> Parameters:
         at = bounded_grid(grid, 12)
         points = grid_points(at).reshape(at.ndim, -1).T
         _, pull_back = jax.vjp(lambda p: self._checked_displacement(p, points, grid), no_motion(self, grid))
@@ -94,7 +96,7 @@ class Model(eqx.Module):
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (32, *points.shape)).astype(real_dtype())
         leverage = jnp.sqrt((jax.vmap(pull_back)(probes)[0] ** 2).mean(0) / at.size)
         scale = jax.lax.stop_gradient(1 / jnp.where(leverage > 1e-6 * leverage.max(), leverage, jnp.inf))
-        return lambda step: step * jnp.where(scale > 0, scale, 1)
+        return jnp.where(scale > 0, scale, 1)
 
 
 def require_model(value: object) -> Model:

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +16,7 @@ from .._support.arrays import AnyArray, along_axes, namespace, numeric, real_dty
 from .base import Model, Parameters
 from .field import Axes, DerivativePairs, Field
 from .penalties import Bending, Folding, Penalty, Sliding, VolumeChange
+from .scaling import Scaling
 
 
 class BSpline(Model):
@@ -120,7 +120,7 @@ class BSpline(Model):
             product = jnp.einsum("ti...,tij->t...j", product, grams.astype(parameters.dtype), precision="highest")
         return (product.sum(0) * jnp.moveaxis(parameters, -1, 0)).sum()
 
-    def _preconditioner(self, grid: Grid, stiffness: Float[Array, ""]) -> Callable[[Parameters], Parameters]:
+    def _preconditioner(self, grid: Grid, stiffness: Float[AnyArray, ""]) -> Scaling:
         """Steps are taken in the splines' vibration modes, each scaled by how strongly the penalty resists it."""
         from scipy.linalg import eigh
 
@@ -131,5 +131,4 @@ class BSpline(Model):
             wavenumbers.append(np.sqrt(np.maximum(values, 0)) * (anatomical_length(grid) / step) ** 2)
         bending = np.square(sum(np.ix_(*wavenumbers))).astype(real_dtype())
         # Most of an image is flat, where the data resist about a tenth as much as on average.
-        scale = jax.lax.rsqrt(1 + (10 * stiffness + 0.1) * bending)[..., None]
-        return lambda step: jnp.moveaxis(along_axes(step * scale, modes), 0, -1)
+        return Scaling(((1 + (10 * stiffness + 0.1) * bending) ** -0.5)[..., None], tuple(modes))

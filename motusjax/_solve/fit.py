@@ -1,10 +1,11 @@
 """Fitting frames at one level: the compiled core of the solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._forward import Operator
@@ -12,8 +13,10 @@ from .._forward.data_term import Samples
 from .._models import Model
 from .._models.base import Parameters
 from .._models.penalties import Penalty
-from .._support.arrays import AnyArray, real_dtype, squared_modulus
+from .._support.arrays import AnyArray, namespace, real_dtype, squared_modulus
+from .._support.compiling import on_device, quick_jit
 from .devices import map_frames
+from .host_lbfgs import host_lbfgs
 from .implicit import attach_derivative
 from .levenberg_marquardt import levenberg_marquardt
 from .objective import Misfit, Objective, stiffness
@@ -21,21 +24,55 @@ from .outcome import Budget, Outcome
 from .quasi_newton import lbfgs, lbfgsb
 
 OPTIMISERS = ("auto", "lbfgs", "levenberg-marquardt")
+# What "auto" takes for many parameters without bounds. Where it cannot run, jaxopt takes the same steps.
+HOST_LBFGS = "host-lbfgs"
 Vector = Float[Array, " n"]
 
 
 class LevelFit(NamedTuple):
     """`residual` is relative to the weighted samples, and NaN if the objective could not be evaluated."""
 
-    parameters: Float[Array, "*frames_and_parameters"]
-    residual: Float[Array, "*frames"]
-    gain: Complex[Array, "*frames"]
-    iterations: Int[Array, "*frames"]
-    converged: Bool[Array, "*frames"]
-    at_bound: Bool[Array, "*frames"]
+    parameters: Float[Any, "*frames_and_parameters"]
+    residual: Float[Any, "*frames"]
+    gain: Complex[Any, "*frames"]
+    iterations: Int[Any, "*frames"]
+    converged: Bool[Any, "*frames"]
+    at_bound: Bool[Any, "*frames"]
 
 
-@eqx.filter_jit
+def runs_on_host(optimiser: str, devices: tuple[jax.Device, ...] | None, batch: int) -> bool:
+    """Whether L-BFGS is stepped from NumPy, which suits one item at a time on a CPU."""
+    return optimiser == HOST_LBFGS and devices is None and batch == 1 and jax.default_backend() == "cpu"
+
+
+def fit_level_on_host(
+    model: Model,
+    operator: Operator,
+    penalties: tuple[Penalty, ...],
+    samples: Samples,
+    start: Float[np.ndarray, "1 *parameters"],
+    budget: Budget,
+) -> LevelFit:
+    """`fit_level` for one concrete frame of a model without bounds."""
+    frame, first = samples.rows(0), np.asarray(start[0], real_dtype())
+    scaling = jax.device_get(model._preconditioner(operator.grid, stiffness(penalties)))
+    objective = on_device(Objective(model, operator, penalties, frame))
+
+    def function(step: np.ndarray) -> tuple[Any, np.ndarray, Misfit]:
+        (value, misfit), gradient = jax.device_get(_value_and_gradient(objective, first + scaling(step.reshape(first.shape))))
+        return value, scaling.transposed(gradient).ravel(), misfit
+
+    outcome = host_lbfgs(function, np.zeros(first.size, first.dtype), budget)
+    fit = _summarised(outcome._replace(point=first + scaling(outcome.point.reshape(first.shape))), frame, np.False_)
+    return LevelFit(*(np.asarray(value)[None] for value in fit))
+
+
+@quick_jit
+def _value_and_gradient(objective: Objective, parameters: Parameters) -> tuple[tuple[Array, Misfit], Parameters]:
+    return jax.value_and_grad(objective.__call__, has_aux=True)(parameters)
+
+
+@quick_jit
 def fit_level(
     model: Model,
     operator: Operator,
@@ -63,16 +100,13 @@ def _constant(objective: Objective) -> Objective:
 def _minimise(objective: Objective, start: Parameters, budget: Budget, optimiser: str) -> LevelFit:
     run = _gauss_newton if optimiser == "levenberg-marquardt" else _quasi_newton
     outcome = run(objective, start, budget)
-    power = squared_modulus(objective.samples.measured).sum()
-    residual = jnp.sqrt(outcome.aux.cost / jnp.where(power > 0, power, 1))
-    return LevelFit(
-        outcome.point,
-        jnp.where(jnp.isfinite(outcome.value), residual, jnp.nan),
-        outcome.aux.gain,
-        outcome.iterations,
-        outcome.converged,
-        ~_inside_bounds(objective, outcome.point).all(),
-    )
+    return _summarised(outcome, objective.samples, ~_inside_bounds(objective, outcome.point).all())
+
+
+def _summarised(outcome: Outcome, samples: Samples, at_bound: Bool[Any, ""]) -> LevelFit:
+    xp, power = namespace(outcome), squared_modulus(samples.measured).sum()
+    residual = xp.where(xp.isfinite(outcome.value), xp.sqrt(outcome.aux.cost / xp.where(power > 0, power, 1)), np.nan)
+    return LevelFit(outcome.point, residual, outcome.aux.gain, outcome.iterations, outcome.converged, at_bound)
 
 
 def _flat_bounds(objective: Objective) -> tuple[Vector, Vector] | None:

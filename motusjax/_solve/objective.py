@@ -60,7 +60,7 @@ class Objective(eqx.Module):
 
     def __init__(self, model: Model, operator: Operator, penalties: tuple[Penalty, ...], samples: Samples) -> None:
         self.model, self.grid, self.penalties, self.samples = model, operator.grid, penalties, samples
-        self.sampled = operator.at(jnp.asarray(samples.trajectory))
+        self.sampled = operator.at(samples.trajectory)
 
     def __call__(self, parameters: Parameters) -> tuple[Float[Array, ""], Misfit]:
         residual, penalty, gain = self.terms(parameters)
@@ -79,8 +79,8 @@ class Objective(eqx.Module):
         return residual, penalty, gain
 
 
-def stiffness(penalties: tuple[Penalty, ...]) -> Float[Array, ""]:
+def stiffness(penalties: tuple[Penalty, ...]) -> Float[AnyArray, ""]:
     """The total weight on second derivatives, which a preconditioner undoes."""
     # Sliding has given way over much of a real field.
     shares = {Bending: 1.0, Curvature: 1.0, Sliding: 0.2}
-    return jnp.asarray(sum(shares.get(type(p), 0.0) * p.weight for p in penalties), real_dtype())
+    return namespace(penalties).asarray(sum(shares.get(type(p), 0.0) * p.weight for p in penalties), real_dtype())

@@ -18,7 +18,7 @@ from .._inputs.image import Image
 from .._inputs.kspace import KSpace
 from .._models import AffineFamily, Model
 from .._support.arrays import AnyArray, choice, positive_number, real_dtype, whole_number
-from .fit import OPTIMISERS
+from .fit import HOST_LBFGS, OPTIMISERS
 from .levels import Level, frame_footprints, level_bands, plan_levels, used_samples
 
 # Up to this many parameters, a Jacobian costs less than the iterations that it saves.
@@ -112,6 +112,7 @@ def make_plan(
     supported = float(max(0.5 / finest.max(), volume_per_sample ** (1 / grid.ndim)))
 
     few = np.size(model.initial(grid)) <= _FEW_PARAMETERS
+    usual_optimiser = "levenberg-marquardt" if few else HOST_LBFGS if model._bounds(grid) is None else "lbfgs"
     large = np.prod(2 * finest * grid.fov) > _MANY_VOXELS
     usual_tolerance, usual_accuracy = (1e-5, 1e-4) if few else (1e-3, 1e-2) if large else (2e-4, 1e-3)
     accuracy = transform_accuracy(accuracy, usual_accuracy)
@@ -133,7 +134,7 @@ def make_plan(
         faces,
         conserve,
         bool(ramp),
-        ("levenberg-marquardt" if few else "lbfgs") if optimiser == "auto" else optimiser,
+        usual_optimiser if optimiser == "auto" else optimiser,
         whole_number(iterations, "iterations", 0),
         usual_tolerance if tolerance is None else positive_number(tolerance, "tolerance"),
         accuracy,

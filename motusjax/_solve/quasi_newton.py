@@ -9,13 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .outcome import Budget, Outcome
+from .outcome import FIRST_SCALE, HISTORY, MOST_RETREATS, RETREAT, Budget, Outcome
 
 Vector = Float[Array, " n"]
 Function = Callable[[Vector], tuple[Float[Array, ""], Any]]
-
-# The share of the running mean of decreases that is kept each iteration: one short step is not convergence.
-_MEMORY = 0.5
 
 
 @functools.cache
@@ -30,7 +27,7 @@ def _jaxopt() -> Any:
 def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     """Minimise `function`, which returns a value and anything else, and whose curvature should be about 1."""
     value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
-    solver = _jaxopt().LBFGS(value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=20)
+    solver = _jaxopt().LBFGS(value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=HISTORY)
     # Armijo's rule alone, by a Wolfe search whose curvature condition always holds: jaxopt's own Armijo search
     # compiles and evaluates the function twice.
     solver.run_ls = (
@@ -41,15 +38,15 @@ def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
             has_aux=True,
             condition="wolfe",
             c2=1e20,
-            decrease_factor=0.3,
-            maxiter=8,
+            decrease_factor=RETREAT,
+            maxiter=MOST_RETREATS,
         )
         .run
     )
     # A blank state makes the first update evaluate the start, so the function is compiled once and not twice.
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solver.init_state, start))
     highest = jnp.asarray(jnp.finfo(start.dtype).max / 4, start.dtype)
-    state = blank._replace(value=highest, gamma=jnp.asarray(0.5, start.dtype))
+    state = blank._replace(value=highest, gamma=jnp.asarray(FIRST_SCALE, start.dtype))
 
     def update(point: Vector, state: Any) -> tuple[Vector, Any]:
         point, new = solver.update(point, state)
@@ -84,7 +81,7 @@ def _iterate(update: Callable, start: Vector, state: Any, budget: Budget, first:
         better = (new.value <= best.value) & jnp.isfinite(new.grad).all()
         threshold = budget.threshold(new.value)
         decrease = best.value - new.value
-        recent = jnp.where(best.iterations < 0, 16 * threshold, _MEMORY * recent + (1 - _MEMORY) * decrease)
+        recent = jnp.where(best.iterations < 0, budget.first_decrease(new.value), budget.recent_decrease(recent, decrease))
         kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, new.value, new.aux), best[:3])
         # A start that cannot be evaluated is reported through its value.
         value = jnp.where(better | (best.iterations >= 0), kept[1], jnp.nan)
@@ -95,5 +92,5 @@ def _iterate(update: Callable, start: Vector, state: Any, budget: Budget, first:
     return jax.lax.while_loop(
         lambda carry: (carry[0].iterations < budget.iterations) & ~carry[0].converged,
         step,
-        (outcome, state, 16 * budget.threshold(state.value)),
+        (outcome, state, budget.first_decrease(state.value)),
     )[0]

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from .._support.arrays import real_dtype
 from .._support.memory import memory_limit, require_memory
-from .._support.threads import cpu_cores, run_on_threads
+from .._support.threads import cpu_cores, one_blas_thread, run_on_threads
 from .checkpoint import Checkpoint
 from .levels import frame_footprints
 from .prepare import Prepared, prepare
@@ -77,7 +77,8 @@ def fit_series(
         if len(pending):
             size, workers = _chunking(problem, batch_size, devices)
             chunks = [pending[first : first + size] for first in range(0, len(pending), size)]
-            run_on_threads(partial(fit_chunk, frames, problem, prepare(problem), size), chunks, workers)
+            with one_blas_thread():
+                run_on_threads(partial(fit_chunk, frames, problem, prepare(problem), size), chunks, workers)
     return fits
 
 

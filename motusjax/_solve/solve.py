@@ -15,9 +15,10 @@ from .._motion import Motion
 from .._result.result import Result
 from .._result.status import Status
 from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
+from .._support.compiling import outermost
 from .._support.threads import run_on_threads
 from .devices import map_frames
-from .fit import LevelFit, fit_level
+from .fit import LevelFit, fit_level, fit_level_on_host, runs_on_host
 from .objective import Objective, sample_scales, select_samples
 from .outcome import Budget
 from .prepare import Prepared, prepare
@@ -59,6 +60,7 @@ def fit_frames(
 ) -> FrameFits:
     plan, grid, model = problem._plan, problem.reference.grid, problem.model
     traced, finest = is_traced(problem, start), len(plan.levels) - 1
+    on_host = not traced and runs_on_host(plan.optimiser, devices, len(start)) and outermost()
     samples = [select_samples(problem.kspace, level, grid, plan.ramp) for level in plan.levels]
 
     def run(index: int, parameters: AnyArray, iterations: int, differentiable: bool = False) -> LevelFit:
@@ -67,17 +69,8 @@ def fit_frames(
         penalties = problem.penalties + guides
         own = model._coarsened(grid, plan.levels[index].resolution) if index < finest else model
         first = own._transfer(parameters, model, grid) if index < finest else parameters
-        fit = fit_level(
-            own,
-            prepared.operators[index],
-            penalties,
-            samples[index],
-            first,
-            budget,
-            plan.optimiser,
-            devices,
-            differentiable,
-        )
+        arguments = (own, prepared.operators[index], penalties, samples[index], first, budget)
+        fit = fit_level_on_host(*arguments) if on_host else fit_level(*arguments, plan.optimiser, devices, differentiable)  # type: ignore[arg-type]
         fit = fit if is_traced(fit) else jax.device_get(fit)
         if index == finest:
             return fit

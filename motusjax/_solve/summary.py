@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
@@ -15,7 +14,8 @@ from .._motion import Motion
 from .._result.result import Result
 from .._result.status import Status
 from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
-from .fit import LevelFit
+from .._support.compiling import quick_jit
+from .fit import HOST_LBFGS, LevelFit
 from .problem import Problem
 
 # Above this relative residual the model explains less than half of the weighted samples' power.
@@ -57,7 +57,7 @@ def min_jacobian(
     return found if is_traced(found) else np.asarray(found)
 
 
-@eqx.filter_jit
+@quick_jit
 def _min_jacobian(
     model: Model, parameters: Float[AnyArray, " frames *parameters"], grid: Grid
 ) -> Float[Array, " frames"]:
@@ -87,7 +87,7 @@ def settings_of(problem: Problem) -> dict[str, Any]:
         "coils": problem.kspace.coils,
         "samples": problem.kspace.samples.shape[-1],
         "resolutions": [round(level.resolution, 3) for level in plan.levels],
-        "optimiser": plan.optimiser,
+        "optimiser": "lbfgs" if plan.optimiser == HOST_LBFGS else plan.optimiser,
         "iterations": plan.iterations,
         "tolerance": plan.tolerance,
         "accuracy": plan.accuracy,

@@ -71,7 +71,7 @@ def inner(left: AnyArray, right: AnyArray) -> Any:
     return (left.conj() * right).sum(-1)
 
 
-def along_axes(array: AnyArray, matrices: Sequence[AnyArray]) -> AnyArray:
+def along_axes(array: AnyArray, matrices: Sequence[AnyArray]) -> Any:
     """Apply one `(out, in)` matrix to each leading axis. Any further axes come out first.
 
     Each product consumes the first axis and appends the new one, so nothing is transposed in memory.
