@@ -10,14 +10,14 @@ from .edges import Faces
 from .resample import axis_matrix
 
 # The least band that maps are given, and the band of maps that cannot be inspected, in cycles per field of view.
-_LEAST_CYCLES, _USUAL_CYCLES = 2.5, 6.0
-# The share of the maps' power that may lie beyond their band.
-_NEGLECTED = 2e-4
+_LEAST_CYCLES, _USUAL_CYCLES = 2.0, 6.0
+# The share of the maps' power that may lie beyond their band, over the accuracy. It only meets the body's own weak tail.
+_NEGLECTED = 0.3
 # In voxels: how far tissue shows beyond an open face, and the depth over which opposite faces' maps are blended.
 _BLUR, _BLEND = 3.0, 3.0
 
 
-def map_band(maps: Complex[AnyArray, "C *shape"], grid: Grid) -> Float[np.ndarray, " d"]:
+def map_band(maps: Complex[AnyArray, "C *shape"], grid: Grid, accuracy: float) -> Float[np.ndarray, " d"]:
     """How far multiplying by `maps` moves signal between frequencies along each axis, in cycles/mm."""
     from scipy.fft import dct
 
@@ -28,7 +28,7 @@ def map_band(maps: Complex[AnyArray, "C *shape"], grid: Grid) -> Float[np.ndarra
         lines = tuple(slice(None, None, 1 if other == axis else -(-n // 12)) for other, n in enumerate(grid.shape))
         part = np.moveaxis(np.asarray(maps)[:, *lines], axis + 1, 0)
         power = (np.abs(dct(part / (np.abs(part).max() or 1), axis=0, norm="ortho")) ** 2).reshape(len(part), -1).sum(1)
-        cycles.append((power[::-1].cumsum() > _NEGLECTED * power.sum()).sum() / 2)
+        cycles.append((power[::-1].cumsum() > _NEGLECTED * max(accuracy, 1e-3) * power.sum()).sum() / 2)
     # Rounded up, so that like arrays share one compiled program.
     rounded = _LEAST_CYCLES * 2 ** (np.ceil(2 * np.log2(np.maximum(np.divide(cycles, _LEAST_CYCLES), 1))) / 2)
     return np.minimum(rounded / grid.fov, nyquist(grid))

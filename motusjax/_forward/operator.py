@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 from .._inputs.grid import Grid
 from .._models import Model
 from .._models.base import Parameters
-from .._support.arrays import AnyArray
+from .._support.arrays import AnyArray, is_traced
 from .._support.compiling import quick_jit
 from .scanner import Scanner
 from .tissue import Tissue
@@ -31,7 +31,7 @@ class Operator(eqx.Module):
 
     def at(self, trajectory: Float[AnyArray, "M d"]) -> "Sampled":
         """The operator on one trajectory. Tissue outside the mask does not move, and is encoded here, once."""
-        k = jax.device_put(trajectory)
+        k = trajectory if is_traced(trajectory) else jax.device_put(trajectory)
         return Sampled(self, k, None if self.tissue.still is None else _still_samples(self, k))
 
 

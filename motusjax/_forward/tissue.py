@@ -29,7 +29,7 @@ class PointBody(NamedTuple):
         self, transform: Transform, trajectory: Float[Array, "M d"], visible: Visibility | None
     ) -> Complex[Array, " M"]:
         seen = self.strengths if visible is None else self.strengths * visible(self.points)
-        if jnp.iscomplexobj(seen):
+        if jnp.iscomplexobj(seen) or (transform.gridded and transform.lattice is not None):
             return fourier_sum(transform, seen[None], self.points, trajectory)[0]
         return real_fourier_sum(transform, seen, self.points, trajectory)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._inputs.grid import Grid, make_grid
 from .._support.arrays import along_axes
-from . import finufft, portable
+from . import finufft, gridding, portable
 from .dense import dense_sum
 from .lattice import Lattice
 
@@ -31,6 +31,7 @@ class Transform:
         accuracy: The relative error asked of a fast transform.
         lattice: The lattice that holds every sample, if there is one.
         threads: CPU threads inside one transform; zero for all.
+        gridded: Whether sums on a lattice are taken by `gridding`, whatever the back end.
     """
 
     extent: tuple[float, ...]
@@ -39,6 +40,7 @@ class Transform:
     backend: str = "auto"
     lattice: Lattice | None = None
     threads: int = 0
+    gridded: bool = False
 
     def runs_on(self, platform: str, terms: float = math.inf) -> str:
         """The back end for a sum of `terms` terms that is lowered for `platform`."""
@@ -69,6 +71,8 @@ def fourier_sum(
     """
     points = _bounded(points, np.asarray(transform.extent, points.dtype)[:, None])
     trajectory = _bounded(trajectory, np.asarray(transform.band, trajectory.dtype))
+    if transform.gridded and transform.lattice is not None:
+        return _lattice_sum("gridding", transform, transform.lattice, strengths, points, trajectory)
     return _on_each_platform(_sum_by, transform, points.shape[1] * len(trajectory), strengths, points, trajectory)
 
 
@@ -141,7 +145,11 @@ def _lattice_sum(
     if centre.any():
         strengths = strengths * jnp.exp(-2j * jnp.pi * (centre[:, None] * points).sum(0))
     angles = 2 * np.pi * step[:, None] * points
-    if backend == "finufft":
+    if backend == "gridding":
+        modes = jnp.stack(
+            [gridding.type1(row, step[:, None] * points, lattice.shape, transform.accuracy) for row in strengths]
+        )
+    elif backend == "finufft":
         modes = finufft.type1(strengths, angles, lattice.shape, transform.accuracy, transform.threads)
     else:
         modes = portable.type1(strengths, angles, lattice.shape, transform.accuracy)

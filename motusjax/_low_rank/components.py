@@ -1,6 +1,8 @@
 """The components that best explain a set of bins, by L-BFGS over chunks of them."""
 
-import equinox as eqx
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +14,12 @@ from .._inputs.grid import tiling_grid
 from .._models import BSpline
 from .._models.base import Parameters
 from .._models.penalties import Folding, Penalty
+from .._solve.host_lbfgs import host_lbfgs
 from .._solve.objective import Objective, stiffness
 from .._solve.outcome import Budget, Outcome
-from .._solve.quasi_newton import lbfgs
 from .._support.arrays import AnyArray, real_dtype
+from .._support.compiling import quick_jit
+from .._support.threads import run_on_threads
 from .bins import Bins
 from .workers import Workers
 
@@ -40,41 +44,45 @@ def fit_components(
         array.astype(real_dtype())
         for array in (np.stack([bins.weights, bins.outermost], 1), bins.shares, whitening, start)
     )
-    terms = (spline, operator, penalties)
-    return jax.device_get(_minimise(terms, bins.samples, weights, shares, whitening, start, budget, workers))
+    scaling, terms = (
+        spline._preconditioner(operator.grid, stiffness(penalties)),
+        workers.placed((spline, operator, penalties)),
+    )
+    # Equal shares of the bins, so that all threads run one compiled program.
+    parts = np.split(np.arange(len(shares)), math.gcd(len(shares), workers.threads))
+    samples = [workers.placed(bins.samples.rows(rows)) for rows in parts]
+
+    def components(step: Float[np.ndarray, " n"]) -> Float[np.ndarray, "R *coefficients"]:
+        return start + np.tensordot(whitening, [scaling(part) for part in step.reshape(start.shape)], 1)
+
+    def function(step: Float[np.ndarray, " n"]) -> tuple[Any, Float[np.ndarray, " n"], None]:
+        fields = np.tensordot(weights, components(step), 1)
+
+        def share(index: int) -> tuple[np.ndarray, np.ndarray]:
+            return jax.device_get(_values_and_gradients(terms, samples[index], fields[parts[index]], workers))
+
+        values, slopes = map(np.concatenate, zip(*run_on_threads(share, range(len(parts)), len(parts)), strict=True))
+        gradient = np.tensordot(shares[:, None, None] * (weights @ whitening), slopes, ((0, 1), (0, 1)))
+        return shares @ values, np.ravel([scaling.transposed(part) for part in gradient]), None
+
+    outcome = host_lbfgs(function, np.zeros(start.size, start.dtype), budget)
+    return outcome._replace(point=components(outcome.point))
 
 
-@eqx.filter_jit
-def _minimise(
+@quick_jit
+def _values_and_gradients(
     terms: tuple[BSpline, Operator, tuple[Penalty, ...]],
     samples: Samples,
-    weights: Float[AnyArray, "bins 2 R"],
-    shares: Float[AnyArray, " bins"],
-    whitening: Float[AnyArray, "R R"],
-    start: Float[AnyArray, "R *coefficients"],
-    budget: Budget,
+    fields: Float[AnyArray, "bins 2 *coefficients"],
     workers: Workers,
-) -> Outcome:
-    precondition = terms[0]._preconditioner(terms[1].grid, stiffness(terms[2]))
-
-    def components(step: Float[Array, " n"]) -> Array:
-        changes = jax.vmap(precondition)(step.reshape(start.shape))
-        return jnp.asarray(start) + jnp.tensordot(whitening, changes, 1, precision="highest")
+) -> tuple[Float[Array, " bins"], Float[Array, "bins 2 *coefficients"]]:
+    """Each bin is differentiated as it is evaluated, so that no bin's dense field outlives its turn."""
 
     def one_bin(terms: tuple, item: tuple[Samples, Parameters]) -> tuple[Array, Parameters]:
         objective = Objective(*terms, item[0])  # type: ignore[call-arg]
         return jax.value_and_grad(lambda pair: objective(pair[0])[0] + _barrier(objective, pair[1]))(item[1])
 
-    def function(step: Float[Array, " n"]) -> tuple[Array, None]:
-        fields = jnp.tensordot(weights, components(step), 1, precision="highest")
-        held = jax.lax.stop_gradient(fields)
-        # Each bin is differentiated as it is evaluated, so that no bin's dense field outlives its turn.
-        values, slopes = workers.traced(one_bin, terms, (samples, held))
-        changes = (slopes * (fields - held)).reshape(len(shares), -1).sum(1)
-        return jnp.sum(shares * (values + changes)), None
-
-    outcome = lbfgs(function, jnp.zeros(start.size, start.dtype), budget)
-    return outcome._replace(point=components(outcome.point))
+    return workers.traced(one_bin, terms, (samples, fields))
 
 
 def _barrier(objective: Objective, outermost: Parameters) -> Float[Array, ""]:

@@ -32,6 +32,8 @@ from .workers import Workers
 
 # How far a round may move the weights, as a share of their range.
 _MARGIN = 0.1
+# A table pays while it has fewer terms than this share of the exact model's columns in all frames, or very few.
+_TERMS_PER_COLUMN, _FEW_TERMS = 0.4, 100
 
 
 class Progress(NamedTuple):
@@ -131,7 +133,8 @@ class _Series:
 
     def _weigh(self, level: int, factors: Factors, held: bool = False) -> tuple[Response, Pass]:
         operator, model = self.operators[level], self.model._with_components(factors.components.astype(real_dtype()))
-        table = tabulate(operator, model, factors.weights, _MARGIN, self.workers)
+        worthwhile = max(_TERMS_PER_COLUMN * len(factors.weights) * (1 + model.rank), _FEW_TERMS)
+        table = tabulate(operator, model, factors.weights, _MARGIN, self.workers, worthwhile)
         response = table or Exact(operator, model, self.workers)
         prior = None if held or not self.plan.iterations else Prior.of(factors.weights, 0.01 * self.length)
         return response, sweep(response, self.samples[level], factors.weights, prior, model.smoothness, self.workers)

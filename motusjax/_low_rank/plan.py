@@ -11,7 +11,7 @@ from .._solve import Problem
 from .._solve.levels import used_samples, within
 from .._solve.shading import eased
 
-# Rounds at the first level, which all explore, and at each later one.
+# Rounds at the first level, which all explore, and the least that the later levels take between them.
 _FIRST_ROUNDS, _LATER_ROUNDS = 3, 2
 
 
@@ -44,7 +44,8 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
 
 def schedule(problem: Problem) -> list[int]:
     """The level of each round."""
-    return [0] * _FIRST_ROUNDS + [i for i in range(1, len(problem._plan.levels)) for _ in range(_LATER_ROUNDS)]
+    later = list(range(1, len(problem._plan.levels)))
+    return [0] * _FIRST_ROUNDS + later + later[-1:] * (_LATER_ROUNDS - len(later))
 
 
 def level_penalties(problem: Problem, level: int) -> tuple[Penalty, ...]:

@@ -26,12 +26,9 @@ class Exact:
     """
 
     def __init__(self, operator: Operator, model: Model, workers: Workers, block: int | None = None) -> None:
-        self._shared, self._coils, self._workers, self._block = (
-            (operator, model),
-            operator.scanner.coils,
-            workers,
-            block,
-        )
+        self._shared, self._coils = workers.placed((operator, model)), operator.scanner.coils
+        self._workers, self._block = workers, block
+        self.resolution = 0.5 / max(operator.scanner.transform.band)
         count = np.size(model.initial(operator.grid))
         self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
         self.bytes_per_sample = 8 * self._coils * (1 + count)
@@ -61,15 +58,23 @@ def _expand(shared: tuple[Operator, Model], frame: tuple[Parameters, Float[Array
 
 
 def tabulate(
-    operator: Operator, model: LowRank, weights: Float[np.ndarray, "frames R"], margin: float, workers: Workers
+    operator: Operator,
+    model: LowRank,
+    weights: Float[np.ndarray, "frames R"],
+    margin: float,
+    workers: Workers,
+    most: float = np.inf,
 ) -> Table | None:
-    """A table over the range of `weights`, widened on each side by `margin` times it, or None if that is too large."""
+    """A table over the range of `weights`, widened on each side by `margin` times it, or None if it is too large.
+
+    It may have `most` terms.
+    """
     reach = _reach(operator, model)
     # At least a fifth of a radian, so that weights which have not varied yet are free to.
     room = np.maximum(margin * np.ptp(weights, axis=0), 0.2 / np.maximum(reach, 1e-6))
     low, high = weights.min(0) - room, weights.max(0) + room
     affordable = min(_MOST_BYTES, memory_limit() / 4) / (entries_per_term(operator) * complex_dtype().itemsize)
-    degrees = needed_degrees(reach * (high - low) / 2, _TOLERANCE, min(_MOST_TERMS, int(affordable)))
+    degrees = needed_degrees(reach * (high - low) / 2, _TOLERANCE, int(min(_MOST_TERMS, affordable, most)))
     return None if degrees is None else Table(operator, model, Polynomial(low, high, degrees), workers)
 
 

@@ -14,7 +14,9 @@ from .weights import Prior, Weights, fit_weights, linearise, smooth_in_time
 from .workers import Workers
 
 _CHUNK_BYTES = 2**24
-_STEPS = 8
+_STEPS, _EXACT_FRAMES = 8, 2
+# The signal is nearly linear over a step of this share of the resolution, so the exact model need not confirm it.
+_LINEAR = 0.1
 # A frame whose cost is this many times the median counts half.
 _OUTLIER = 6.0
 
@@ -42,9 +44,10 @@ def in_chunks(
 ) -> list[np.ndarray]:
     """`task(expansion, rows)` for chunks of frames that bound the memory, joined along the frames."""
     size = max(_CHUNK_BYTES // (response.bytes_per_sample * trajectory.shape[1]), 1)
+    # A chunk takes as many steps as its slowest frame, and the exact model's steps are dear.
+    size = size if isinstance(response, Table) else min(size, _EXACT_FRAMES * workers.chunk)
     chunks = [slice(first, first + size) for first in range(0, len(trajectory), size)]
-    threads = workers.threads if isinstance(response, Table) else 1
-    found = run_on_threads(lambda rows: task(response.at(trajectory[rows]), rows), chunks, threads)
+    found = run_on_threads(lambda rows: task(response.at(trajectory[rows]), rows), chunks, workers.threads)
     return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
 
@@ -59,7 +62,9 @@ def sweep(
         if prior is None:
             found, local = weights[rows], linearise(expansion, part, weights[rows])
         else:
-            found, local = fit_weights(expansion, part, weights[rows], prior, (response.low, response.high), _STEPS)
+            bounds = (response.low, response.high)
+            short = 1e-3 if isinstance(response, Table) else _LINEAR * response.resolution
+            found, local = fit_weights(expansion, part, weights[rows], prior, bounds, _STEPS, short)
         return found, local.columns[:, 0].copy(), local.gain, local.cost, local.curvature
 
     weights, predicted, gain, cost, curvature = in_chunks(response, k, workers, task)

@@ -1,6 +1,5 @@
 """What a result says about each frame of a joint fit."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from .._solve import Problem
 from .._solve.objective import sample_scales
 from .._solve.summary import POOR_FIT, FrameFits
 from .._support.arrays import real_dtype
+from .._support.compiling import quick_jit
 from .._support.small_matrices import determinant
 from .series import Pass, has_signal
 
@@ -38,7 +38,7 @@ def summarise(
     return FrameFits(motion.parameters, status, counts, before, after, gain, least)
 
 
-@eqx.filter_jit
+@quick_jit
 def _min_jacobian(motion: Motion) -> Float[Array, " frames"]:
     """The components are differentiated once, and not again for each frame."""
     model, grid = motion.model, motion.grid

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._solve.devices import map_frames
+from .._support.compiling import on_device, quick_jit
 from .._support.threads import cpu_cores, run_on_threads
 
 
@@ -27,9 +27,13 @@ class Workers(NamedTuple):
         # Programs that span devices must be started in one order.
         return cpu_cores() if self.devices is None and jax.default_backend() == "cpu" else 1
 
+    def placed(self, tree: Any) -> Any:
+        """`tree` on the default device, so that calls do not copy it. Several devices take it from the host."""
+        return on_device(tree) if self.devices is None else tree
+
     def each(self, function: Callable[[Any, Any], Any], shared: Any, items: Any, store: Callable[..., None]) -> None:
         """`store(rows, results)` for each chunk of `items`, where `function(shared, item)` is compiled once."""
-        count = len(jax.tree.leaves(items)[0])
+        count, shared = len(jax.tree.leaves(items)[0]), self.placed(shared)
 
         def run(first: int) -> None:
             rows = np.minimum(np.arange(first, first + self.chunk), count - 1)
@@ -48,4 +52,4 @@ class Workers(NamedTuple):
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
-_compiled = eqx.filter_jit(map_frames)
+_compiled = quick_jit(map_frames)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from .._inputs.pooling import Pool
 from .._models import Model
 from .._motion import Motion
 from .._support.arrays import AnyArray, complex_dtype, real_dtype
+from .._support.compiling import quick_jit
 from .._support.memory import memory_limit, require_memory
 from .._support.threads import cpu_cores, run_on_threads
 
@@ -88,12 +88,12 @@ def _scanner(physics: Physics, voxels: Grid, motion: Motion, trajectory: Float[n
     maps, image = None, None
     if physics.maps is not None:
         reach = 0.1 * grid.fov.max() * np.ceil(farthest / (0.1 * grid.fov.max()) + 0.01)
-        image = image_grid(grid, nyquist(grid) + map_band(physics.maps, grid), physics.faces, reach)
+        image = image_grid(grid, nyquist(grid) + map_band(physics.maps, grid, accuracy), physics.faces, reach)
         maps = maps_on(physics.maps, grid, image)
     return Scanner(maps, image, grid, physics.faces, voxels.spacing, transform)
 
 
-@eqx.filter_jit
+@quick_jit
 def _pulled_back(
     image: Complex[Array, "*shape"],
     data: Float[Array, ""],

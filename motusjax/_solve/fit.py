@@ -59,7 +59,9 @@ def fit_level_on_host(
     objective = on_device(Objective(model, operator, penalties, frame))
 
     def function(step: np.ndarray) -> tuple[Any, np.ndarray, Misfit]:
-        (value, misfit), gradient = jax.device_get(_value_and_gradient(objective, first + scaling(step.reshape(first.shape))))
+        (value, misfit), gradient = jax.device_get(
+            _value_and_gradient(objective, first + scaling(step.reshape(first.shape)))
+        )
         return value, scaling.transposed(gradient).ravel(), misfit
 
     outcome = host_lbfgs(function, np.zeros(first.size, first.dtype), budget)

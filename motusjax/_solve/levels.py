@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -12,10 +13,11 @@ from .._forward.edges import Faces
 from .._forward.resample import tissue_grid
 from .._forward.signal import lattice_slack
 from .._fourier import Transform, find_lattice
+from .._fourier.gridding import BEST_ACCURACY
 from .._inputs.band import nyquist
 from .._inputs.grid import Grid, anatomical_length
 from .._inputs.kspace import KSpace
-from .._support.arrays import AnyArray
+from .._support.arrays import AnyArray, real_dtype
 
 # A coarse level must be this much coarser than the finest to be worth its compilation.
 _LEAST_GAP = 1.4
@@ -109,7 +111,9 @@ def plan_levels(
     With `sharp_edges`, the finest level has finer voxels across its open faces. The window there is as blurred as the
     voxels, which biases a model that moves as a whole far more than its noise does.
     """
-    levels = []
+    # XLA compiles the loop of `gridding` into one kernel only for a CPU, and only while its blocks are small.
+    suited = jax.default_backend() == "cpu" and real_dtype() == np.float32
+    levels, gridded = [], suited and backend == "auto" and accuracy >= BEST_ACCURACY
     for limits in bands:
         band = tuple(limits.tolist())
         chosen = within(trajectory, band) & used
@@ -128,7 +132,7 @@ def plan_levels(
         wanted = len(samples) and not (spectrum and image is None)
         lattice = find_lattice(samples, voxels.size, lattice_slack(grid, accuracy)) if wanted else None
         extent = tuple((np.abs(voxels.low) + reach).tolist())
-        transform = Transform(extent, tuple(_with_margin(band).tolist()), accuracy, backend, lattice, 1)
+        transform = Transform(extent, tuple(_with_margin(band).tolist()), accuracy, backend, lattice, 1, gridded)
         levels.append(Level(band, count, None if spectrum else voxels, image, transform))
     return tuple(levels)
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from .._support.arrays import AnyArray
 
 # Of L-BFGS: the pairs remembered, the first step's length, and how and how often a step is shortened.
-HISTORY, FIRST_SCALE, RETREAT, MOST_RETREATS = 20, 0.5, 0.3, 8
+HISTORY, FIRST_SCALE, RETREAT, MOST_RETREATS = 50, 0.5, 0.3, 8
 # The share of the running mean of decreases that is kept each iteration: one short step is not convergence.
 _MEMORY = 0.5
 

@@ -125,7 +125,7 @@ def make_plan(
         refine=refine,
         accuracy=accuracy,
         backend=backend,
-        map_band=None if sensitivities is None else map_band(sensitivities, grid),
+        map_band=None if sensitivities is None else map_band(sensitivities, grid, accuracy),
         sharp_edges=affine,
     )
     return Plan(

@@ -27,7 +27,9 @@ def _jaxopt() -> Any:
 def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     """Minimise `function`, which returns a value and anything else, and whose curvature should be about 1."""
     value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
-    solver = _jaxopt().LBFGS(value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=HISTORY)
+    solver = _jaxopt().LBFGS(
+        value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=HISTORY
+    )
     # Armijo's rule alone, by a Wolfe search whose curvature condition always holds: jaxopt's own Armijo search
     # compiles and evaluates the function twice.
     solver.run_ls = (
@@ -81,7 +83,9 @@ def _iterate(update: Callable, start: Vector, state: Any, budget: Budget, first:
         better = (new.value <= best.value) & jnp.isfinite(new.grad).all()
         threshold = budget.threshold(new.value)
         decrease = best.value - new.value
-        recent = jnp.where(best.iterations < 0, budget.first_decrease(new.value), budget.recent_decrease(recent, decrease))
+        recent = jnp.where(
+            best.iterations < 0, budget.first_decrease(new.value), budget.recent_decrease(recent, decrease)
+        )
         kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, new.value, new.aux), best[:3])
         # A start that cannot be evaluated is reported through its value.
         value = jnp.where(better | (best.iterations >= 0), kept[1], jnp.nan)

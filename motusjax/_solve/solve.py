@@ -26,6 +26,9 @@ from .problem import Problem
 from .start import start_parameters
 from .summary import FrameFits, as_result, frame_status, min_jacobian
 
+# A coarse level only finds the start of the next, so it stops at this many times the tolerance.
+_GUIDING_SLACK = 4
+
 
 def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[jax.Device] | None = None) -> Result:
     """Fit all frames of `problem` at once, under `vmap`. Trouble is reported in `Result.status`, never raised.
@@ -64,13 +67,16 @@ def fit_frames(
     samples = [select_samples(problem.kspace, level, grid, plan.ramp) for level in plan.levels]
 
     def run(index: int, parameters: AnyArray, iterations: int, differentiable: bool = False) -> LevelFit:
-        budget = Budget(np.asarray(iterations, np.int32), np.asarray(plan.tolerance, real_dtype()))
+        tolerance = plan.tolerance * (1 if index == finest else _GUIDING_SLACK)
+        budget = Budget(np.asarray(iterations, np.int32), np.asarray(tolerance, real_dtype()))
         guides = model._guiding_penalties(grid, plan.levels[index].resolution) if index < finest else ()
         penalties = problem.penalties + guides
         own = model._coarsened(grid, plan.levels[index].resolution) if index < finest else model
         first = own._transfer(parameters, model, grid) if index < finest else parameters
         arguments = (own, prepared.operators[index], penalties, samples[index], first, budget)
-        fit = fit_level_on_host(*arguments) if on_host else fit_level(*arguments, plan.optimiser, devices, differentiable)  # type: ignore[arg-type]
+        fit = (
+            fit_level_on_host(*arguments) if on_host else fit_level(*arguments, plan.optimiser, devices, differentiable)
+        )  # type: ignore[arg-type]
         fit = fit if is_traced(fit) else jax.device_get(fit)
         if index == finest:
             return fit

@@ -75,6 +75,8 @@ def settings_of(problem: Problem) -> dict[str, Any]:
     backend = "spectrum"
     if finest.voxels is not None:
         backend = finest.transform.runs_on(jax.default_backend(), finest.voxels.size * finest.count)
+        if finest.transform.gridded and (finest.transform.lattice or finest.image):
+            backend = "gridding"
     return {
         "model": type(problem.model).__name__,
         "penalties": [
