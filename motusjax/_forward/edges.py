@@ -39,12 +39,21 @@ def window(points: Float[Array, "d N"], grid: Grid, faces: Faces, spacing: tuple
     seen = jnp.ones_like(points[0])
     for along, (lower, upper), low, fov, step in zip(points, faces, grid.low, grid.fov, spacing, strict=True):
         if lower or upper:
-            depths = [along - float(low)] * lower + [float(low + fov) - along] * upper
-            seen *= _step((jnp.minimum(*depths) if lower and upper else depths[0]) / (0.55 * step))
+            # The direction into the field of view from the nearer open face.
+            inward = jnp.where(along < float(low + fov / 2), 1.0, -1.0) if lower and upper else 1.0 if lower else -1.0
+            seen *= _step((inward * (along - float(low + fov / 2)) + float(fov / 2)) * (1 / (0.55 * step)))
     return seen
 
 
+@jax.custom_jvp
 def _step(u: Array) -> Array:
     """A Gaussian edge, sharpened so that its blur vanishes to second order in frequency."""
     u = jnp.clip(u, -6, 6)
     return 0.5 + 0.5 * jax.lax.erf(u * 0.5**0.5) + u * jnp.exp(-0.5 * u**2) * (8 * np.pi) ** -0.5
+
+
+@_step.defjvp
+def _step_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The slope in closed form, which is far cheaper than differentiating the clip and each term."""
+    u = jnp.clip(primals[0], -6, 6)
+    return _step(primals[0]), tangents[0] * (jnp.exp(-0.5 * u**2) * (3 - u**2) * (8 * np.pi) ** -0.5)

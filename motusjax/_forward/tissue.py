@@ -35,7 +35,8 @@ class PointBody(NamedTuple):
 
     def excess(self, transform: Transform) -> Float[Array, ""]:
         """Beyond its extent the transform clips the points and goes flat; this slope leads a line search back."""
-        beyond = jnp.maximum(jnp.abs(self.points) - np.asarray(transform.extent, self.points.dtype)[:, None], 0)
+        extent = np.asarray(transform.extent, self.points.dtype)[:, None]
+        beyond = self.points - jnp.clip(jax.lax.stop_gradient(self.points), -extent, extent)
         mass = jax.lax.stop_gradient(jnp.abs(self.strengths))
         return ((beyond**2).sum(0) * mass).sum() / jnp.maximum(mass.sum(), 1e-30)
 

@@ -2,12 +2,17 @@
 
 import functools
 import importlib.util
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 # Upsampling by 1.25 shrinks a type-3 grid 17-fold in 3D, but its wider kernel loses digits to rounding.
 _LOW_UPSAMPLING_REACHES = {"float32": 5e-5, "float64": 1e-8}
+_PRIMING = threading.Lock()
 
 
 @functools.cache
@@ -36,17 +41,42 @@ def _upsampling(accuracy: float, dtype: Any) -> float:
     return 1.25 if accuracy >= _LOW_UPSAMPLING_REACHES[dtype.name] else 2.0
 
 
+def _settings(kind: int, angles: Array, accuracy: float, threads: int) -> dict[str, Any]:
+    upsampling = 2.0 if kind == 1 else _upsampling(accuracy, angles.dtype)
+    with _PRIMING:
+        _prime(kind, len(angles), angles.dtype, accuracy, upsampling)
+    return {"iflag": -1, "eps": accuracy, "opts": _options(upsampling, threads)}
+
+
+@functools.cache
+def _prime(kind: int, ndim: int, dtype: np.dtype, accuracy: float, upsampling: float) -> None:
+    """FINUFFT caches each kernel without a lock, so two threads that both meet a new one can crash. Meet it alone."""
+
+    def run() -> None:
+        points, options = np.zeros((ndim, 1), dtype), {"eps": accuracy, "opts": _options(upsampling, 1)}
+        one = np.ones(1, np.result_type(dtype, np.complex64))
+        with jax.enable_x64(dtype == np.float64):
+            if kind == 3:
+                _library().nufft3(one, *points, *points, **options).block_until_ready()
+            else:
+                _library().nufft1((2,) * ndim, one, *points, **options).block_until_ready()
+
+    if jax.default_backend() == "cpu":
+        # A new thread is outside whatever this one is tracing.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(run).result()
+
+
 def type1(
     strengths: Complex[Array, "C N"], angles: Float[Array, "d N"], shape: tuple[int, ...], accuracy: float, threads: int
 ) -> Complex[Array, "C *shape"]:
-    return _library().nufft1(shape, strengths, *angles, iflag=-1, eps=accuracy, opts=_options(2.0, threads))
+    return _library().nufft1(shape, strengths, *angles, **_settings(1, angles, accuracy, threads))
 
 
 def type2(
     images: Complex[Array, "C *shape"], angles: Float[Array, "d M"], accuracy: float, threads: int
 ) -> Complex[Array, "C M"]:
-    options = _options(_upsampling(accuracy, angles.dtype), threads)
-    return _library().nufft2(images, *angles, iflag=-1, eps=accuracy, opts=options)
+    return _library().nufft2(images, *angles, **_settings(2, angles, accuracy, threads))
 
 
 def type3(
@@ -56,5 +86,4 @@ def type3(
     accuracy: float,
     threads: int,
 ) -> Complex[Array, "C M"]:
-    options = _options(_upsampling(accuracy, angles.dtype), threads)
-    return _library().nufft3(strengths, *angles, *trajectory.T, iflag=-1, eps=accuracy, opts=options)
+    return _library().nufft3(strengths, *angles, *trajectory.T, **_settings(3, angles, accuracy, threads))

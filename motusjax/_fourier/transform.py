@@ -69,10 +69,11 @@ def fourier_sum(
     Coordinates that are out of bounds or not finite are replaced, so that none reaches a transform. The caller
     decides what that means: a penalty on the step, or NaN.
     """
-    points = _bounded(points, np.asarray(transform.extent, points.dtype)[:, None])
     trajectory = _bounded(trajectory, np.asarray(transform.band, trajectory.dtype))
     if transform.gridded and transform.lattice is not None:
+        # Its grid wraps around, and so holds any point.
         return _lattice_sum("gridding", transform, transform.lattice, strengths, points, trajectory)
+    points = _bounded(points, np.asarray(transform.extent, points.dtype)[:, None])
     return _on_each_platform(_sum_by, transform, points.shape[1] * len(trajectory), strengths, points, trajectory)
 
 

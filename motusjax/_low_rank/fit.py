@@ -32,8 +32,8 @@ from .workers import Workers
 
 # How far a round may move the weights, as a share of their range.
 _MARGIN = 0.1
-# A table pays while it has fewer terms than this share of the exact model's columns in all frames, or very few.
-_TERMS_PER_COLUMN, _FEW_TERMS = 0.4, 100
+# A table pays while its terms, times the coils, are under this many times the exact model's columns in all frames.
+_TERMS_PER_COLUMN, _FEW_TERMS = 2.4, 100
 
 
 class Progress(NamedTuple):
@@ -89,6 +89,8 @@ class _Series:
         self.operators = prepared.operators
         self.samples = [select_samples(problem.kspace, level, self.grid, self.plan.ramp) for level in self.plan.levels]
         self.cells = [Cells.of(samples, self.grid) for samples in self.samples]
+        if len(self.cells) > 1 and self.plan.levels[0].transform is self.plan.levels[1].transform:
+            self.cells[0] = self.cells[0]._replace(room=self.cells[1].room)
         self.metric, self.scale = TissueMetric(self.model._spline, self.operators[-1]), float(prepared.scale)
         self.length = anatomical_length(self.grid)
         # Finer bins follow large motion better, and in 2D they cost little.
@@ -133,7 +135,8 @@ class _Series:
 
     def _weigh(self, level: int, factors: Factors, held: bool = False) -> tuple[Response, Pass]:
         operator, model = self.operators[level], self.model._with_components(factors.components.astype(real_dtype()))
-        worthwhile = max(_TERMS_PER_COLUMN * len(factors.weights) * (1 + model.rank), _FEW_TERMS)
+        columns = len(factors.weights) * (1 + model.rank)
+        worthwhile = max(_TERMS_PER_COLUMN * columns / operator.scanner.coils, _FEW_TERMS)
         table = tabulate(operator, model, factors.weights, _MARGIN, self.workers, worthwhile)
         response = table or Exact(operator, model, self.workers)
         prior = None if held or not self.plan.iterations else Prior.of(factors.weights, 0.01 * self.length)

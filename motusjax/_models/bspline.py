@@ -60,7 +60,7 @@ class BSpline(Model):
 
     def _coarsened(self, grid: Grid, resolution: float) -> Model:
         # Still wider knots would smear an organ's motion into the wall beside it, from where it does not return.
-        step = min(2.2 * resolution, 2 * anatomical_length(grid))
+        step = 2.2 * min(resolution, 0.9 * anatomical_length(grid))
         intervals = np.maximum(np.round(grid.fov / step), 1).astype(int)
         return BSpline(count=np.minimum(intervals + 3, self._counts(grid)))
 

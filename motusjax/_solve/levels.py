@@ -1,5 +1,6 @@
 """Planning the coarse-to-fine levels: which samples each uses, and on which voxels."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -134,6 +135,9 @@ def plan_levels(
         extent = tuple((np.abs(voxels.low) + reach).tolist())
         transform = Transform(extent, tuple(_with_margin(band).tolist()), accuracy, backend, lattice, 1, gridded)
         levels.append(Level(band, count, None if spectrum else voxels, image, transform))
+    if len(levels) > 2:
+        # Compiling a program for the coarsest level would take longer than running it on the next one's.
+        levels[0] = dataclasses.replace(levels[1], band=levels[0].band)
     return tuple(levels)
 
 

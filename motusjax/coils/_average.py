@@ -64,7 +64,7 @@ class Average:
 
         middle = [axis[len(axis) // 2] for axis in self.grid.axes]
         self.adjoint: Images = gridded(samples * weights * np.exp(2j * np.pi * k @ middle), 1)
-        self._kernel = fft.fftn(fft.ifftshift(gridded(weights[None], 2)[0])).real
+        self._kernel = fft.fftn(fft.ifftshift(gridded(weights[None], 2)[0])).real.astype(np.float32)
         if len(weights) > 1.5 * cells:
             # Samples of one cell disagree by noise and motion, which no image explains and which average out.
             explained = (self.images.conj() * self.adjoint).real.sum(self._axes)
@@ -79,13 +79,15 @@ class Average:
         """A convolution with the point spread function, one axis at a time so that no padding is transformed."""
         from scipy import fft
 
+        # Misfits are read to a thousandth at best, so single precision will do.
+        images = images.astype(np.complex64)
         for axis in self._axes:
             images = fft.fft(images, 2 * self.grid.shape[axis], axis)
         images *= self._kernel
         for axis in reversed(self._axes):
             images = fft.ifft(images, axis=axis, overwrite_x=True)
             images = np.split(images, 2, axis)[0]
-        return images
+        return images.astype(complex)
 
     def unexplained(self, images: Images) -> float:
         """The misfit of the best multiple of `images`, as a share of the samples' power."""

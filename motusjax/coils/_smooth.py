@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 
 from .._inputs.grid import Grid
 from .._support.arrays import along_axes
+from .._support.threads import cpu_cores, run_on_threads
 from ._average import Average, Images
 
 Coefficients = Complex[np.ndarray, "maps J"]
@@ -75,11 +76,13 @@ def fit_smooth(average: Average, basis: Basis, seen: Images, least_ridge: float 
     If `seen` is one image, each coil gets a map. If it has an image for each coil, they all share one map.
     `least_ridge` is relative to the weight of the data on the smoothest variation.
     """
-    grid, gram = average.grid, np.zeros((len(basis), len(basis)), complex)
-    for block in np.array_split(np.arange(len(basis)), len(basis) // 16):
-        functions = basis.maps(np.eye(len(basis))[block], grid)
-        responses = sum(image.conj() * average.normal((image * functions).astype(np.complex64)) for image in seen)
-        gram[:, block] = basis.adjoint(np.asarray(responses), grid).T
+    grid = average.grid
+
+    def columns(block: np.ndarray) -> Coefficients:
+        functions = basis.maps(np.eye(len(basis), dtype=np.float32)[block], grid)
+        return basis.adjoint(sum(image.conj() * average.normal(image * functions) for image in seen), grid)  # type: ignore[arg-type]
+
+    gram = np.concatenate(run_on_threads(columns, np.array_split(np.arange(len(basis)), len(basis) // 8), cpu_cores())).T
     powers, vectors = np.linalg.eigh((gram + gram.conj().T) / 2)
     powers = np.maximum(powers, 0)
     projected = basis.adjoint(per_map(seen.conj() * average.adjoint, seen), grid) @ vectors.conj()
