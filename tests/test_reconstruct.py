@@ -25,7 +25,7 @@ def test_breathing_of_25_mm_is_captured_from_a_zero_start():
     assert motion_error(result.motion, slice_scene()[0]).max() < 1.0
     assert result.converged.all() and not result.folded.any() and not result.warnings
     assert (result.residual_after < 0.5 * result.residual_before).all()
-    assert result.settings["backend"] == "finufft"
+    assert result.settings["backend"] == "gridding"
 
 
 def test_more_data_give_a_better_answer():

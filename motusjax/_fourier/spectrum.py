@@ -4,6 +4,7 @@ The spectrum is tabulated once on a twofold oversampled lattice and interpolated
 whose roll-off is divided out of the image beforehand.
 """
 
+import functools
 import math
 from functools import partial
 
@@ -86,11 +87,17 @@ def roll_off(cycles: Float[AnyArray, " n"], width: int) -> Float[AnyArray, " n"]
 
 def kernel(offset: AnyArray, width: int) -> AnyArray:
     """The Bessel function by its power series, which has derivatives of every order at the kernel's edge too."""
-    beta = _sharpness(width)
     argument, total = 1 - (2 * offset / width) ** 2, namespace(offset).zeros_like(offset)
-    for power in range(math.ceil(beta) + 2, -1, -1):
-        total = total * argument + float((beta / 2) ** (2 * power) / math.factorial(power) ** 2 / np.i0(beta))
+    for coefficient in _series(width):
+        total = total * argument + coefficient
     return total
+
+
+@functools.cache
+def _series(width: int) -> list[float]:
+    beta = _sharpness(width)
+    powers = range(math.ceil(beta) + 2, -1, -1)
+    return [float((beta / 2) ** (2 * power) / math.factorial(power) ** 2 / np.i0(beta)) for power in powers]
 
 
 def interpolated(

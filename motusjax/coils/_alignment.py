@@ -76,8 +76,8 @@ def aligned(reference: Image, average: Average, basis: Basis, known: Images) -> 
     shift, without_maps = np.zeros((*moving.expected.shape[:-1], average.grid.ndim)), 1.0
     image = moving(shift)[0]
     for least_ridge in (_NO_MAPS,) * basis.free_constant + _LEAST_RIDGES:
-        fit = fit_smooth(average, basis, image * known, least_ridge)
-        shift = _improved(shift, fit, moving, average, basis, known)
+        few = basis.under(least_ridge)
+        shift = _improved(shift, fit_smooth(average, few, image * known, least_ridge), moving, average, few, known)
         image = moving(shift)[0]
         without_maps = min(without_maps, average.unexplained(image * known))
     return Aligned(image, without_maps)

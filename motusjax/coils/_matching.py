@@ -119,7 +119,7 @@ def _own_phase(reference: Image, pool: Pool, smooth: Match) -> Match | None:
         return None
     factor = phase_of(image) * np.abs(basis.maps(fit.coefficients.astype(np.complex64), grid)[0])
     differs = variation(factor * np.sign(array).conj(), tissue)
-    stand_in = None if np.array_equal(magnitude.array, array) else magnitude.array
+    stand_in = None if np.array_equal(magnitude.array, array) else np.abs(array)
     return Match(maps * factor, Corrections(shading=np.asarray(differs), _reference=stand_in), fit.unexplained)
 
 

@@ -41,8 +41,9 @@ def matching_field(moving: Magnitude, fixed: Magnitude, grid: Grid) -> Float[np.
         start = along_axes(
             coefficients, [splines.projection(*pair) for pair in zip(coefficients.shape, counts, strict=False)]
         )
-        small = [np.asarray(resample(image, grid, voxels, ((True, True),) * grid.ndim)) for image in images]
-        coefficients = _Stage(*small, voxels, counts).minimise(np.moveaxis(start, 0, -1))
+        faces = ((True, True),) * grid.ndim
+        small, target = (np.asarray(resample(image, grid, voxels, faces)) for image in images)
+        coefficients = _Stage(small, target, voxels, counts).minimise(np.moveaxis(start, 0, -1))
     return np.asarray(along_axes(coefficients, _bases(grid, coefficients.shape[:-1])))
 
 

@@ -1,5 +1,6 @@
 """Smooth maps that carry a known image into the coils' data."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,11 @@ class Basis:
         self._kept = square <= self._orders[-1] ** 2
         self._sizes = (1 + square[self._kept] / _KNEE**2) ** -2
         self._sizes[0] *= 100 if free_constant else 1
+
+    def under(self, ridge: float) -> "Basis":
+        """Without the cosines that a relative `ridge` would suppress anyway."""
+        order = math.ceil(_KNEE * max((10 / ridge) ** 0.25 - 1, 0.5) ** 0.5)
+        return Basis(self._grid, self.free_constant, min(order, len(self._orders) - 1))
 
     def __len__(self) -> int:
         return len(self._sizes)
@@ -82,7 +88,9 @@ def fit_smooth(average: Average, basis: Basis, seen: Images, least_ridge: float 
         functions = basis.maps(np.eye(len(basis), dtype=np.float32)[block], grid)
         return basis.adjoint(sum(image.conj() * average.normal(image * functions) for image in seen), grid)  # type: ignore[arg-type]
 
-    gram = np.concatenate(run_on_threads(columns, np.array_split(np.arange(len(basis)), len(basis) // 8), cpu_cores())).T
+    gram = np.concatenate(
+        run_on_threads(columns, np.array_split(np.arange(len(basis)), -(-len(basis) // 8)), cpu_cores())
+    ).T
     powers, vectors = np.linalg.eigh((gram + gram.conj().T) / 2)
     powers = np.maximum(powers, 0)
     projected = basis.adjoint(per_map(seen.conj() * average.adjoint, seen), grid) @ vectors.conj()

@@ -21,7 +21,7 @@ def radial(spokes, length=80, ndim=2, width=WIDTH):
 
 def stars(spokes, length, partitions, grid):
     flat, heights = radial(spokes, length, 2, grid.fov.max()), (np.arange(partitions) - partitions // 2) / grid.fov[2]
-    return lambda delay: np.concatenate([np.pad(flat(delay[:2]), ((0, 0), (0, 1))) + [0, 0, z] for z in heights])
+    return lambda delay: np.concatenate([np.pad(flat(delay[:2]), ((0, 0), (0, 1))) + np.r_[0, 0, z] for z in heights])
 
 
 def spiral(arms=6, length=700, cycles=20):
@@ -41,7 +41,7 @@ def direction_phase(nominal, length, phase):
 def arms(k, coils=ARRAY):
     """Two discs beyond the field of view along its narrower axis."""
     disc = GRID.points[np.linalg.norm(GRID.points, axis=-1) < 30]
-    points = np.concatenate([disc + [side * (GRID.fov[0] / 2 + 50), 20] for side in (-1, 1)])
+    points = np.concatenate([disc + np.r_[side * (GRID.fov[0] / 2 + 50), 20] for side in (-1, 1)])
     return dense(0.7 * coils(points), points, k.reshape(-1, 2)).reshape(-1, *k.shape[:-1]).swapaxes(0, -2)
 
 

@@ -155,7 +155,7 @@ def test_corrections_are_differentiable():
 
 
 def test_the_image_is_corrected_too():
-    phantom, kspace = flawed.series(*ALL)
+    kspace = flawed.series(*ALL)[1]
     clean = np.abs(mj.reconstruct_image(BLANK, flawed.series()[1]).array)
     assert misfit(np.abs(mj.reconstruct_image(BLANK, kspace).array), clean) < 0.08
     assert misfit(np.abs(mj.reconstruct_image(BLANK, kspace, correct=False).array), clean) > 0.2

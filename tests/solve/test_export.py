@@ -21,9 +21,16 @@ def gradient():
     return jax.grad(lambda *inputs: abs(function(*inputs)).sum(), (0, 1)), arguments
 
 
-def solve(scene, model):
+def solve(scene, model, coils=False):
     phantom, kspace = scene()
-    problem = mj.Problem(phantom.reference, kspace, model)
+    maps = None
+    if coils:
+        array = mj.phantoms.coil_array(2, phantom.grid.fov)
+        kspace, maps = (
+            phantom.kspace(mj.trajectories.golden_angle(9, 16, 20), sensitivities=array),
+            array(phantom.grid.points),
+        )
+    problem = mj.Problem(phantom.reference, kspace, model, sensitivities=maps)
 
     def function(samples):
         return mj.solve(problem.replace(kspace=mj.KSpace(samples, kspace.trajectory))).motion.parameters
@@ -40,6 +47,7 @@ CASES = {
     "signal": signal,
     "gradient": gradient,
     "spline solve": lambda: solve(slice_scene, mj.BSpline()),
+    "spline solve with coils": lambda: solve(slice_scene, mj.BSpline(), coils=True),
     "affine solve": lambda: solve(head_scene, mj.Affine()),
     "inversion": inversion,
 }
