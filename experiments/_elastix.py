@@ -11,6 +11,9 @@ import motusjax as mj
 
 Points = Float[np.ndarray, "*points d"]
 
+# The best of a few settings on the liver volumes.
+TUNED: dict[str, Any] = {}
+
 
 class Registration(NamedTuple):
     """`T(r) - r` in mm at each voxel of the reference."""

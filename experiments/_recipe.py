@@ -1,7 +1,9 @@
 """The paper's recipe on FINUFFT and SciPy: the baseline for speed. It uses nothing of motusjax's numerics.
 
 The reference is halved on each axis. Type-3 transforms run on all cores in double precision, at tolerance 1e-4 and
-upsampling 1.25. The gradient is derived by hand, and L-BFGS-B takes 120 iterations.
+upsampling 1.25. The gradient is derived by hand, and L-BFGS-B stops on convergence or after 120 iterations. It gets
+its best case: BLAS stays on one thread, whose idle partners would slow FINUFFT's threefold, and the weights of the
+k-space, such as a density compensation, are used.
 """
 
 from collections.abc import Callable
@@ -12,6 +14,7 @@ from jaxtyping import Complex, Float
 from scipy import fft
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
 
 import motusjax as mj
 
@@ -19,6 +22,8 @@ Points = Float[np.ndarray, "P 3"]
 SPLINES, ITERATIONS = 16, 120
 # The best power of ten on the liver volumes at 64-fold undersampling, in mm⁴.
 CURVATURE_WEIGHT = 1e3
+# The same for density-compensated spokes.
+RADIAL_WEIGHT = 1e4
 
 
 def halved(reference: mj.Image) -> mj.Image:
@@ -34,14 +39,14 @@ def misfit(
     points: Float[np.ndarray, "N 3"],
     samples: Complex[np.ndarray, " M"],
     trajectory: Float[np.ndarray, "M 3"],
-    threads: int = 0,
+    weights: Float[np.ndarray, " M"],
 ) -> tuple[float, Float[np.ndarray, "N 3"]]:
-    """The squared residual and its gradient in the points."""
+    """The weighted squared residual and its gradient in the points."""
     angles, k = np.ascontiguousarray(2 * np.pi * points.T), np.ascontiguousarray(trajectory.T)
-    options = {"eps": 1e-4, "upsampfac": 1.25, "nthreads": threads}
+    options = {"eps": 1e-4, "upsampfac": 1.25}
     residual = finufft.nufft3d3(*angles, strengths, *k, isign=-1, **options) - samples
-    pulls = finufft.nufft3d3(*k, k * residual, *angles, isign=1, **options)
-    return float(np.vdot(residual, residual).real), -4 * np.pi * (strengths.conj() * pulls).imag.T
+    slopes = finufft.nufft3d3(*k, k * weights * residual, *angles, isign=1, **options)
+    return float(np.vdot(residual, weights * residual).real), -4 * np.pi * (strengths.conj() * slopes).imag.T
 
 
 def spline_basis(position: Float[np.ndarray, " n"], fov: float, order: int = 0) -> Float[np.ndarray, "n splines"]:
@@ -68,7 +73,7 @@ def affine(reference: mj.Image, kspace: mj.KSpace) -> Callable[[Points], Points]
     return lambda points: points + features(points) @ best
 
 
-def bspline(reference: mj.Image, kspace: mj.KSpace) -> Callable[[Points], Points]:
+def bspline(reference: mj.Image, kspace: mj.KSpace, weight: float = CURVATURE_WEIGHT) -> Callable[[Points], Points]:
     """`T` of the first frame, with 12,288 coefficients and the curvature penalty."""
     half, data_term = _data_term(reference, kspace)
     fov = half.grid.fov
@@ -78,7 +83,7 @@ def bspline(reference: mj.Image, kspace: mj.KSpace) -> Callable[[Points], Points
 
     def cost(theta: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = data_term(_separable(values, theta).reshape(-1, 3))
-        force = CURVATURE_WEIGHT / half.grid.size * sum(_separable(gram, theta) for gram in grams)
+        force = weight / half.grid.size * sum(_separable(gram, theta) for gram in grams)
         pull = _separable([basis.T for basis in values], slope.reshape(*half.shape, 3))
         # SciPy's first step has unit length, which suits this scale.
         return 1e3 * (value + np.vdot(theta, force)), 1e3 * (pull + 2 * force)
@@ -93,10 +98,11 @@ def _data_term(reference: mj.Image, kspace: mj.KSpace) -> tuple[mj.Image, Callab
     half = halved(reference)
     strengths, rest = np.ravel(half.array), half.grid.points.reshape(-1, 3)
     samples, k = np.asarray(kspace.samples[0, 0], complex), np.reshape(kspace.trajectory, (-1, 3))
-    scale = np.sum((2 * np.pi * np.linalg.norm(k, axis=1) * np.abs(samples)) ** 2)
+    weights = np.ones(len(k)) if kspace.weights is None else np.asarray(kspace.weights[0], float)
+    scale = np.sum(weights * (2 * np.pi * np.linalg.norm(k, axis=1) * np.abs(samples)) ** 2)
 
     def data_term(displacement: Points) -> tuple[float, Points]:
-        value, slope = misfit(strengths, rest + displacement, samples, k)
+        value, slope = misfit(strengths, rest + displacement, samples, k, weights)
         return value / scale, slope / scale
 
     return half, data_term
@@ -117,5 +123,19 @@ def _minimise(
 
     start = np.zeros(np.prod(shape))
     bounds = [(-limit, limit)] * len(start) if np.isfinite(limit) else None
-    options = {"maxiter": ITERATIONS, "ftol": 0, "gtol": 0}
-    return minimize(flat, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x.reshape(shape)
+    options = {"maxiter": ITERATIONS, "ftol": 1e-6, "gtol": 0}
+    with threadpool_limits(1, "blas"):
+        return minimize(flat, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x.reshape(shape)
+
+
+def density_compensated(kspace: mj.KSpace) -> mj.KSpace:
+    """3D spokes weighted by the volume that each sample stands for."""
+    radius = np.linalg.norm(kspace.trajectory, axis=-1)
+    return mj.KSpace(kspace.samples, kspace.trajectory, weights=radius**2 + np.unique(radius.round(8))[1] ** 2 / 12)
+
+
+def uniform_coil(kspace: mj.KSpace, maps: Complex[np.ndarray, "coils *shape"], reference: mj.Image) -> mj.KSpace:
+    """The paper's way with an array: the one combination of its true maps that is closest to 1 over the tissue."""
+    roots = np.sqrt(np.abs(reference.array)).ravel()[::7]
+    combination = np.linalg.lstsq((maps.reshape(len(maps), -1)[:, ::7] * roots).T, roots)[0]
+    return mj.KSpace(combination @ kspace.samples, kspace.trajectory)

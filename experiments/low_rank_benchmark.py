@@ -3,21 +3,20 @@
 usage: python experiments/low_rank_benchmark.py
 """
 
-import resource
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
+import _recipe
 import numpy as np
-from _low_rank_rivals import adam_pass_seconds, recipe_iteration_seconds
+from _isolation import peak_memory
 from _output import Output
 
 import motusjax as mj
 
 FRAMES, SPOKES, READOUT, NOISE = 300, 30, 64, 0.05
 NEW_FRAMES, NEW_SPOKES, NEW_READOUT = 300, 8, 32
-RECIPE_ITERATIONS, EVENT_EVERY = 60, 10
+RECIPE_FRAMES, EVENT_EVERY, COILS = 3, 10, 8
 NEW = NEW_SPOKES * NEW_READOUT
 # A cough flattens the trunk from front to back and lifts it.
 COUGH_MATRIX, COUGH_SHIFT = np.diag([1.02, 0.95, 1.0]), np.array([0, 0, 3.0])
@@ -40,18 +39,21 @@ def fit(output: Output, phantom: mj.phantoms.Phantom, points: np.ndarray) -> mj.
     k = mj.trajectories.golden_means(FRAMES * SPOKES, READOUT, max(phantom.grid.spacing)).reshape(FRAMES, -1, 3)
     reference, kspace, truth = phantom.reference, phantom.kspace(k, noise=NOISE), phantom.transform(points)
     (result, cold), (_, warm) = (timed(mj.reconstruct, reference, kspace, mj.LowRank(rank=2)) for _ in range(2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    recipe = RECIPE_ITERATIONS * recipe_iteration_seconds(reference, kspace)
+    error, peak = distance(result.motion.transform(points), truth), peak_memory()
+    # The paper has no joint fit, so its recipe takes each frame alone. A few are enough to show what that gives.
+    frames, seconds, errors = np.linspace(0, FRAMES - 1, RECIPE_FRAMES + 2)[1:-1].astype(int), 0.0, []
+    for frame in frames:
+        alone = _recipe.density_compensated(mj.KSpace(kspace.samples[frame, 0], k[frame]))
+        transform, taken = timed(_recipe.bspline, reference, alone, _recipe.RADIAL_WEIGHT)
+        seconds, errors = seconds + taken, [*errors, distance(transform(points), truth[frame])]
     rows = [
-        ("LowRank, with compilation", cold, recipe / cold),
-        ("LowRank, compiled", warm, recipe / warm),
-        (f"the paper's recipe, {RECIPE_ITERATIONS} iterations", recipe, 1.0),
-        ("one pass of Adam over mini-batches, compiled", adam_pass_seconds(reference, kspace, result.motion), None),
+        ("LowRank, with compilation", FRAMES, cold, error),
+        ("LowRank, compiled", FRAMES, warm, error),
+        ("the paper's recipe, each frame alone", len(frames), seconds, float(np.mean(errors))),
     ]
-    output.table("The fit", ["Method", "Seconds", "Speed-up"], rows)
+    output.table("The fit", ["Method", "Frames", "Seconds", "Error, mm"], rows)
     output.note(f"The liver moves by {distance(points, truth):.2f} mm on average.")
-    output.at_most("mean error in the liver, mm", distance(result.motion.transform(points), truth), 1)
-    output.at_least("speed-up, with compilation", recipe / cold, 10)
+    output.at_most("mean error in the liver, mm", error, 1)
     output.at_most("peak memory of the process, GB", peak, 4)
     return result.motion
 
@@ -124,6 +126,12 @@ def main() -> None:
     truth = later.transform(points)
     track(output, tracker, series, points, truth)
     disturb(output, tracker, series["new each frame"], coughs, points, truth)
+
+    array = mj.phantoms.coil_array(COILS, phantom.grid.fov)
+    coils = mj.Coils(np.eye(COILS), array(phantom.grid.points))
+    samples = np.asarray(later.kspace(k, noise=NOISE, seed=2, sensitivities=array).samples)
+    tracker = mj.Tracker(phantom.reference, motion, coils=coils)
+    track(output, tracker, {f"new each frame, {COILS} coils": (samples, k, 10)}, points, truth)
     output.finish()
 
 

@@ -69,6 +69,9 @@ def contents(result):
     arrays = {name: getattr(result, name) for name in names} | {"reference": result.reference.array}
     if result.coils is not None:
         arrays |= {"mixing": result.coils.mixing, "sensitivities": result.coils.sensitivities}
+    if result.corrections is not None:
+        parts = vars(result.corrections) | vars(result.corrections._outside)
+        arrays |= {name: array for name, array in parts.items() if isinstance(array, np.ndarray)}
     found = {
         name: [array.shape, repr(array.flat[0].item()), repr(array.flat[array.size // 2].item())]
         for name, array in arrays.items()

@@ -6,7 +6,7 @@ from jaxtyping import Complex, Float, Inexact, Int
 
 from .._inputs.kspace import KSpace
 from .._inputs.readouts import Labels, delayed, gradient_directions, sample_steps
-from .._support.arrays import AnyArray, is_traced, namespace
+from .._support.arrays import AnyArray, is_traced, namespace, numeric
 from .corrupt import corrupt_in
 from .outside import OutsideSignal
 
@@ -38,6 +38,14 @@ class Corrections(eqx.Module):
     # What is fitted in place of the reference.
     _reference: Inexact[np.ndarray, "*shape"] | None = None
     _outside: OutsideSignal | None = None
+
+    def __check_init__(self) -> None:
+        for name, axes in (("delay", 2), ("offset", 1), ("phase", 1)):
+            value = getattr(self, name)
+            if value is not None and numeric(value, name, real=True).shape not in ((2,) * axes, (3,) * axes):
+                raise ValueError(
+                    f"{name} has shape {np.shape(value)}: give {' x '.join(axes * 'd')} numbers, with d = 2 or 3."
+                )
 
     def __bool__(self) -> bool:
         return any(value is not None for value in vars(self).values())

@@ -11,7 +11,7 @@ from .resample import axis_matrix
 
 # The least band that maps are given, and the band of maps that cannot be inspected, in cycles per field of view.
 _LEAST_CYCLES, _USUAL_CYCLES = 2.0, 6.0
-# The share of the maps' power that may lie beyond their band, over the accuracy. It only meets the body's own weak tail.
+# The share of the maps' power that may lie beyond their band, over the accuracy. It meets only the body's weak tail.
 _NEGLECTED = 0.3
 # In voxels: how far tissue shows beyond an open face, and the depth over which opposite faces' maps are blended.
 _BLUR, _BLEND = 3.0, 3.0

@@ -6,6 +6,8 @@ The tissue is the reference `q`, carried by the motion `T`, with `J = det grad T
 scanner holds what does not move: the edges `W` of the field of view and the coils' sensitivities `S`.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 from jaxtyping import Array, Complex, Float
@@ -42,7 +44,7 @@ def _still_samples(operator: Operator, trajectory: Float[Array, "M d"]) -> Compl
 
 class Sampled(eqx.Module):
     operator: Operator
-    trajectory: Float[Array, "M d"]
+    trajectory: Float[Any, "M d"]
     still: Complex[Array, "C M"] | None
 
     def __call__(self, model: Model, parameters: Parameters) -> tuple[Complex[Array, "C M"], Float[Array, ""]]:

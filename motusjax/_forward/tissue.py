@@ -36,7 +36,7 @@ class PointBody(NamedTuple):
     def excess(self, transform: Transform) -> Float[Array, ""]:
         """Beyond its extent the transform clips the points and goes flat; this slope leads a line search back."""
         extent = np.asarray(transform.extent, self.points.dtype)[:, None]
-        beyond = self.points - jnp.clip(jax.lax.stop_gradient(self.points), -extent, extent)
+        beyond = jnp.where(jnp.abs(self.points) > extent, jnp.abs(self.points) - extent, 0)
         mass = jax.lax.stop_gradient(jnp.abs(self.strengths))
         return ((beyond**2).sum(0) * mass).sum() / jnp.maximum(mass.sum(), 1e-30)
 

@@ -50,7 +50,7 @@ def fit_level_on_host(
     operator: Operator,
     penalties: tuple[Penalty, ...],
     samples: Samples,
-    start: Float[np.ndarray, "1 *parameters"],
+    start: Float[AnyArray, "1 *parameters"],
     budget: Budget,
 ) -> LevelFit:
     """`fit_level` for one concrete frame of a model without bounds."""

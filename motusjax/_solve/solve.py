@@ -74,9 +74,10 @@ def fit_frames(
         own = model._coarsened(grid, plan.levels[index].resolution) if index < finest else model
         first = own._transfer(parameters, model, grid) if index < finest else parameters
         arguments = (own, prepared.operators[index], penalties, samples[index], first, budget)
-        fit = (
-            fit_level_on_host(*arguments) if on_host else fit_level(*arguments, plan.optimiser, devices, differentiable)
-        )  # type: ignore[arg-type]
+        if on_host:
+            fit = fit_level_on_host(*arguments)
+        else:
+            fit = fit_level(*arguments, plan.optimiser, devices, differentiable)
         fit = fit if is_traced(fit) else jax.device_get(fit)
         if index == finest:
             return fit

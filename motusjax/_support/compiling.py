@@ -22,7 +22,7 @@ _CPU_OPTIONS = {
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`equinox.filter_jit`, with the quick options where they apply: on a CPU, and outside any other `jit`."""
     plain = eqx.filter_jit(function)
-    quick = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_known_options()))
+    quick = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_known_options()))  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def compiled(*arguments: Any) -> Any:

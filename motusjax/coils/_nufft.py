@@ -7,10 +7,6 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from .._inputs.grid import Grid
-from .._support.threads import cpu_cores
-
-# Below this many voxels in all images, starting threads takes longer than they save.
-_WORTH_THREADS = 200_000
 
 
 class GridTransform:
@@ -19,7 +15,6 @@ class GridTransform:
     def __init__(self, grid: Grid, trajectory: Float[np.ndarray, "M d"], count: int, accuracy: float) -> None:
         self.centre = np.array([axis[len(axis) // 2] for axis in grid.axes])
         self._shape, self._count, self._accuracy = grid.shape, count, accuracy
-        self._threads = cpu_cores() if count * grid.size > _WORTH_THREADS else 1
         self._angles = np.ascontiguousarray((2 * np.pi * trajectory * grid.spacing).T, np.float32)
         self._phase = np.exp(-2j * np.pi * trajectory @ self.centre).astype(np.complex64)
 
@@ -35,8 +30,9 @@ class GridTransform:
         import finufft
 
         upsampling = 1.25 if self._accuracy >= 1e-3 else 2.0
+        # Threads would add in an order that changes between runs, and a checkpoint would not know its inputs again.
         plan = finufft.Plan(
-            2, self._shape, self._count, self._accuracy, -1, "complex64", upsampfac=upsampling, nthreads=self._threads
+            2, self._shape, self._count, self._accuracy, -1, "complex64", upsampfac=upsampling, nthreads=1
         )
         plan.setpts(*self._angles)
         return plan

@@ -139,6 +139,14 @@ def test_one_channel_gets_the_phase_and_shading_that_the_reference_lacks(kind, l
     assert misfit(coils.sensitivities * tissue, factor(GRID.points) * tissue) < limit
 
 
+@pytest.mark.parametrize(
+    ("delay", "message"), [(0.6, "give d x d numbers"), (np.nan * np.eye(2), "NaN"), (np.eye(3), "2D")]
+)
+def test_corrections_that_cannot_apply_are_refused(delay, message):
+    with pytest.raises(ValueError, match=message):
+        mj.Coils(np.eye(1), corrections=mj.Corrections(delay)).mix(scan(INHALE, flawed.radial(6), [0, 0]))
+
+
 def test_corrections_are_differentiable():
     kspace = scan(INHALE, flawed.radial(6), [0, 0])
 
