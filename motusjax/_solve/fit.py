@@ -14,7 +14,7 @@ from .._models import Model
 from .._models.base import Parameters
 from .._models.penalties import Penalty
 from .._support.arrays import AnyArray, namespace, real_dtype, squared_modulus
-from .._support.compiling import on_device, quick_jit
+from .._support.compiling import bound, quick_jit
 from .devices import map_frames
 from .host_lbfgs import host_lbfgs
 from .implicit import attach_derivative
@@ -56,12 +56,10 @@ def fit_level_on_host(
     """`fit_level` for one concrete frame of a model without bounds."""
     frame, first = samples.rows(0), np.asarray(start[0], real_dtype())
     scaling = jax.device_get(model._preconditioner(operator.grid, stiffness(penalties)))
-    objective = on_device(Objective(model, operator, penalties, frame))
+    evaluate = bound(_value_and_gradient, Objective(model, operator, penalties, frame))
 
     def function(step: np.ndarray) -> tuple[Any, np.ndarray, Misfit]:
-        (value, misfit), gradient = jax.device_get(
-            _value_and_gradient(objective, first + scaling(step.reshape(first.shape)))
-        )
+        (value, misfit), gradient = jax.device_get(evaluate(first + scaling(step.reshape(first.shape))))
         return value, scaling.transposed(gradient).ravel(), misfit
 
     outcome = host_lbfgs(function, np.zeros(first.size, first.dtype), budget)
@@ -69,7 +67,6 @@ def fit_level_on_host(
     return LevelFit(*(np.asarray(value)[None] for value in fit))
 
 
-@quick_jit
 def _value_and_gradient(objective: Objective, parameters: Parameters) -> tuple[tuple[Array, Misfit], Parameters]:
     return jax.value_and_grad(objective.__call__, has_aux=True)(parameters)
 
@@ -153,7 +150,7 @@ def _quasi_newton(objective: Objective, start: Parameters, budget: Budget) -> Ou
     else:
         # Models with bounds have a diagonal preconditioner, which maps a box to a box.
         scale = precondition(jnp.ones_like(start)).ravel()
-        lower, upper = ((bound - start.ravel()) / scale for bound in bounds)
+        lower, upper = ((limit - start.ravel()) / scale for limit in bounds)
         outcome = lbfgsb(function, origin, (lower, upper), budget)
     return outcome._replace(point=parameters(outcome.point))
 

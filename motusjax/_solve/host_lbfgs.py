@@ -3,7 +3,6 @@
 On a CPU that halves the time of a first call, and leaves the objective free to use threads.
 """
 
-import collections
 from collections.abc import Callable
 from typing import Any
 
@@ -20,10 +19,9 @@ def host_lbfgs(function: Callable[[Vector], tuple[Any, Vector, Any]], start: Vec
     point, (value, gradient, aux) = start, function(start)
     if not (np.isfinite(value) and np.isfinite(gradient).all()):
         return Outcome(point, value * np.nan, aux, np.int32(0), np.True_)
-    pairs: collections.deque[tuple[Vector, Vector, float]] = collections.deque(maxlen=HISTORY)
-    scale, recent, converged, done = FIRST_SCALE, budget.first_decrease(value), False, 0
+    memory, recent, converged, done = _Memory(start), budget.first_decrease(value), False, 0
     while done < budget.iterations and not converged:
-        step, done = _direction(gradient, pairs, scale), done + 1
+        step, done = memory.direction(gradient), done + 1
         for _ in range(1 + MOST_RETREATS):
             new = function(point + step)
             if new[0] <= value + 1e-4 * (gradient @ step):
@@ -32,22 +30,37 @@ def host_lbfgs(function: Callable[[Vector], tuple[Any, Vector, Any]], start: Vec
         if not (new[0] <= value and np.isfinite(new[1]).all()):
             converged = True
             break
-        # Without a curvature condition a pair may bend the wrong way; such a pair is forgotten.
-        if (curvature := float(step @ (change := new[1] - gradient))) > 0:
-            pairs.append((step, change, 1 / curvature))
-            scale = curvature / float(change @ change)
+        memory.add(step, new[1] - gradient)
         recent = budget.recent_decrease(recent, value - new[0])
         point, (value, gradient, aux) = point + step, new
         converged = bool(recent <= budget.threshold(value))
     return Outcome(point, value, aux, np.int32(done), np.bool_(converged))
 
 
-def _direction(gradient: Vector, pairs: collections.deque[tuple[Vector, Vector, float]], scale: float) -> Vector:
-    direction, shares = -gradient, []
-    for step, change, inverse in reversed(pairs):
-        shares.append(inverse * (step @ direction))
-        direction -= shares[-1] * change
-    direction *= scale
-    for (step, change, inverse), share in zip(pairs, reversed(shares), strict=True):
-        direction += (share - inverse * (change @ direction)) * step
-    return direction
+class _Memory:
+    """The latest steps and changes of the gradient, in the compact form of Byrd, Nocedal and Schnabel."""
+
+    def __init__(self, like: Vector) -> None:
+        self._steps, self._changes = np.empty((2, HISTORY, len(like)), like.dtype)
+        self._products, self._added, self._scale = np.zeros((HISTORY, HISTORY)), 0, FIRST_SCALE
+
+    def add(self, step: Vector, change: Vector) -> None:
+        # Without a curvature condition a pair may bend the wrong way; such a pair is forgotten.
+        if (curvature := float(step @ change)) > 0:
+            row, self._added = self._added % HISTORY, self._added + 1
+            self._steps[row], self._changes[row] = step, change
+            # Only the products of a step with later changes count.
+            self._products[row] = 0
+            self._products[: self._added, row] = self._steps[: self._added] @ change
+            self._scale = curvature / float(change @ change)
+
+    def direction(self, gradient: Vector) -> Vector:
+        count = min(self._added, HISTORY)
+        steps, changes, products = self._steps[:count], self._changes[:count], self._products[:count, :count]
+        shares = np.linalg.solve(products, steps @ gradient)
+        scaled = self._scale * (gradient - shares.astype(gradient.dtype) @ changes)
+        return (
+            -scaled
+            - np.linalg.solve(products.T, products.diagonal() * shares - changes @ scaled).astype(gradient.dtype)
+            @ steps
+        )

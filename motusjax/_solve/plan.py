@@ -114,7 +114,7 @@ def make_plan(
     few = np.size(model.initial(grid)) <= _FEW_PARAMETERS
     usual_optimiser = "levenberg-marquardt" if few else HOST_LBFGS if model._bounds(grid) is None else "lbfgs"
     large = np.prod(2 * finest * grid.fov) > _MANY_VOXELS
-    usual_tolerance, usual_accuracy = (1e-5, 1e-4) if few else (1e-3, 1e-2) if large else (2e-4, 1e-3)
+    usual_tolerance, usual_accuracy = (1e-5, 1e-4) if few else (2e-3, 1e-2) if large else (2e-4, 1e-3)
     accuracy = transform_accuracy(accuracy, usual_accuracy)
     stages = plan_levels(
         grid,

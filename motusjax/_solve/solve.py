@@ -27,7 +27,7 @@ from .start import start_parameters
 from .summary import FrameFits, as_result, frame_status, min_jacobian
 
 # A coarse level only finds the start of the next, so it stops at this many times the tolerance.
-_GUIDING_SLACK = 4
+_GUIDING_SLACK = 3
 
 
 def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[jax.Device] | None = None) -> Result:

@@ -32,6 +32,23 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+def bound(function: Callable[[Any, Any], Any], fixed: Any) -> Callable[[Any], Any]:
+    """`function(fixed, array)` compiled for the CPU, for a loop whose calls should not take `fixed` apart each time."""
+    leaves, structure = jax.tree.flatten(fixed)
+    arrays = [jax.device_put(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return functools.partial(_joined(function, structure, others), arrays)
+
+
+@functools.lru_cache(maxsize=64)
+def _joined(function: Callable[[Any, Any], Any], structure: Any, others: tuple) -> Callable[[list, Any], Any]:
+    def call(arrays: list, argument: Any) -> Any:
+        leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+        return function(jax.tree.unflatten(structure, leaves), argument)
+
+    return jax.jit(call, compiler_options=_known_options())
+
+
 def outermost() -> bool:
     """Whether no `jit` is tracing the caller. Under one, even a constant is traced."""
     return not is_traced(jax.device_put(np.float32(0)))

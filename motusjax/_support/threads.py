@@ -1,6 +1,7 @@
 """Running JAX work on several threads."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,11 +17,16 @@ def cpu_cores() -> int:
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """For small products between other threaded work, which BLAS's idle threads would slow severalfold."""
-    import scipy.linalg  # noqa: F401  SciPy's own BLAS must be loaded to be limited.
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1, "blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  SciPy's own BLAS must be loaded to be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def run_on_threads(function: Callable[[Any], Any], items: Sequence[Any], workers: int) -> list[Any]:
