@@ -1,7 +1,6 @@
 """A calibrated receive array, and the corrections that go with it."""
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import ArrayLike, Complex
 
 from .._inputs.image import Image
@@ -44,7 +43,7 @@ class Coils(eqx.Module):
                 "use data from the same array, or calibrate again."
             )
         mixed = kspace._mixed(self.mixing)
-        return mixed if self.corrections is None else self.corrections._apply(mixed, np.asarray(self.mixing))
+        return mixed if self.corrections is None else self.corrections._apply(mixed, self.mixing)
 
     def _fitted(self, reference: Image) -> Image:
         """The image that the maps belong to: `reference`, or its anatomy in the scan's contrast."""

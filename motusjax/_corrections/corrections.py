@@ -76,7 +76,7 @@ class Corrections(eqx.Module):
         if any(value is not None and len(value) != ndim for value in (self.delay, self.offset, self.phase)):
             raise ValueError(f"The corrections are not for a {ndim}D trajectory: calibrate on a scan like this one.")
 
-    def _apply(self, kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"] | None = None) -> KSpace:
+    def _apply(self, kspace: KSpace, mixing: Complex[AnyArray, "virtual measured"] | None = None) -> KSpace:
         """`kspace` as a flawless scanner would have given it. `mixing` made its coils, unless they are as measured."""
         if not self:
             return kspace

@@ -9,6 +9,7 @@ from jaxtyping import Complex, Float
 from .._fourier import Spectrum
 from .._fourier.spectrum import interpolated
 from .._inputs.grid import centred_grid
+from .._support.arrays import AnyArray
 
 _ACCURACY, _BLOCK_SAMPLES = 1e-3, 2**16
 
@@ -30,7 +31,7 @@ class OutsideSignal(eqx.Module):
     share: Float[np.ndarray, ""]
 
     def sampler(
-        self, mixing: Complex[np.ndarray, "C measured"]
+        self, mixing: Complex[AnyArray, "C measured"]
     ) -> Callable[[Float[np.ndarray, "*frames M d"]], Complex[np.ndarray, "*frames C M"]]:
         """A function that gives the samples of the virtual coils `mixing`, at a small cost for each."""
         spacing, band = np.asarray(self.spacing), 0.5 / np.asarray(self.spacing)

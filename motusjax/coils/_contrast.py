@@ -10,12 +10,12 @@ from ._own_image import own_image
 from ._registration import Magnitude, registered
 
 # The share of the frames that makes the scan's own image.
-_GATED, _FEWEST_FRAMES = 0.3, 8
+_GATED, FEWEST_FRAMES = 0.3, 8
 
 
 def in_scan_contrast(reference: Image, kspace: KSpace) -> Magnitude | None:
     """A gated image of the series, registered to the reference. None if it cannot make one."""
-    if len(kspace) < _FEWEST_FRAMES:
+    if len(kspace) < FEWEST_FRAMES:
         return None
     gated = like_frames(kspace, reference.grid, round(_GATED * len(kspace)))
     if (own := own_image(pooled(kspace[gated]), reference.grid)) is None:

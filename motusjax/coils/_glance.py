@@ -50,15 +50,19 @@ class Glance:
             np.sqrt(max(1 - abs((product**2 / (np.abs(product) + 1e-30)).sum()) / np.abs(product).sum(), 0) / 2)
         )
 
-    def shading(self) -> float:
-        """The relative variation of brightness that a small affine motion does not explain, for one channel."""
+    def brightness(self) -> tuple[float, float]:
+        """One channel's smooth shading beyond a small affine motion, and the share of the power that both leave."""
         terms = [np.ones(self._voxels.shape), *np.moveaxis(self._voxels.points / self._fov, -1, 0)]
         factors = np.array([a * b for a, b in itertools.combinations_with_replacement(terms, 2)])
         moves = [slope * term for slope in np.gradient(self._image) for term in terms]
         images = np.array([*(factors * self._image), *moves])
         columns = GridTransform(self._voxels, self._k, len(images), 1e-3)(images) * np.sqrt(self._weights)
-        found = np.linalg.lstsq(columns.T, self._samples[0] * np.sqrt(self._weights), rcond=1e-4)[0]
-        return variation(np.abs(np.tensordot(found[: len(factors)], factors, 1)), np.abs(self._image) ** 2)
+        target, emphasis = self._samples[0] * np.sqrt(self._weights), 1 + np.linalg.norm(self._k * self._fov, axis=1)
+        found = np.linalg.lstsq(columns.T, target, rcond=1e-4)[0]
+        left = np.linalg.norm(emphasis * (found @ columns - target)) / np.linalg.norm(emphasis * target)
+        return variation(np.abs(np.tensordot(found[: len(factors)], factors, 1)), np.abs(self._image) ** 2), float(
+            left**2
+        )
 
 
 def variation(factor: Complex[np.ndarray, "*shape"], tissue: Float[np.ndarray, "*shape"]) -> float:

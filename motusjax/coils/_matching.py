@@ -15,7 +15,7 @@ from .._inputs.pooling import Pool, pooled
 from .._support.arrays import changed
 from ._alignment import aligned
 from ._average import RADIUS, TELLING_CELLS, Average, Images, central_samples
-from ._contrast import in_scan_contrast
+from ._contrast import FEWEST_FRAMES, in_scan_contrast
 from ._glance import Glance, linear_phase, variation
 from ._maps import ALIGNING_COILS
 from ._own_image import magnitude_spectrum, own_image, phase_of
@@ -23,6 +23,8 @@ from ._smooth import Basis, fit_smooth
 
 # One channel is fitted with a map only if a glance shows this much phase in radians, or shading. Motion shows less.
 _SUSPECT_PHASE, _SUSPECT_SHADING = 0.07, 0.15
+# Or if a series leaves this share of the blurred image's power to another contrast.
+_SUSPECT_CONTRAST = 0.05
 # A factor that varies by less than this over the tissue is taken for the model's own error.
 _NEGLIGIBLE = 0.08
 # A richer explanation must leave less than this share of what the simpler one did.
@@ -66,7 +68,7 @@ def _same_contrast(reference: Image, kspace: KSpace, correct: bool, optional: bo
     central, cells = central_samples(pool, grid)
     nothing, cycles = Match(None, Corrections(), 0.0), np.zeros(grid.ndim)
     if correct and cells >= TELLING_CELLS and not (glance := Glance(reference, central)).empty:
-        if optional and glance.phase() < _SUSPECT_PHASE and not (shading and glance.shading() > _SUSPECT_SHADING):
+        if optional and not _is_suspect(glance, shading, len(kspace)):
             return nothing
         cycles = _snapped(glance.offset())
         cycles *= np.abs(cycles).max() >= _LARGE_OFFSET
@@ -98,6 +100,13 @@ def _same_contrast(reference: Image, kspace: KSpace, correct: bool, optional: bo
     if optional and not ((helps or cycles.any()) and fit.unexplained < _HOPELESS):
         return nothing._replace(unexplained=fit.unexplained)
     return smooth
+
+
+def _is_suspect(glance: Glance, shading: bool, frames: int) -> bool:
+    if glance.phase() >= _SUSPECT_PHASE:
+        return True
+    smooth, left = glance.brightness() if shading else (0.0, 0.0)
+    return smooth > _SUSPECT_SHADING or (frames >= FEWEST_FRAMES and left > _SUSPECT_CONTRAST)
 
 
 def _own_phase(reference: Image, pool: Pool, smooth: Match) -> Match | None:

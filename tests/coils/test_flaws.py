@@ -162,6 +162,14 @@ def test_corrections_are_differentiable():
     assert np.trace(by_delay) + by_phase.sum() == pytest.approx(change / (2 * step), rel=0.01)
 
 
+def test_another_contrast_is_noticed_in_one_channel_with_neither_phase_nor_shading():
+    phantom, kspace = flawed.series()
+    grey = np.interp(
+        phantom.reference.array / phantom.reference.array.max(), [0, 0.1, 0.3, 0.5, 1], [0, 0.1, 0.6, 0.1, 0.6]
+    )
+    assert found(mj.Image(grey, GRID.spacing), phantom.kspace(kspace.trajectory, noise=0.01)).contrast > 0.1
+
+
 def test_the_image_is_corrected_too():
     kspace = flawed.series(*ALL)[1]
     clean = np.abs(mj.reconstruct_image(BLANK, flawed.series()[1]).array)
