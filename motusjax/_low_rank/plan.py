@@ -11,7 +11,7 @@ from .._solve import Problem
 from .._solve.levels import used_samples, within
 from .._solve.shading import eased
 
-# Rounds at the first level, which all explore, and the least that the later levels take between them.
+# Rounds at the first level, which all explore, and at each later one.
 _FIRST_ROUNDS, _LATER_ROUNDS = 3, 2
 
 
@@ -44,8 +44,10 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
 
 def schedule(problem: Problem) -> list[int]:
     """The level of each round."""
-    later = list(range(1, len(problem._plan.levels)))
-    return [0] * _FIRST_ROUNDS + later + later[-1:] * (_LATER_ROUNDS - len(later))
+    later = range(1, len(problem._plan.levels))
+    # Several coils settle the weights better and make a round dear, so over several levels one round each will do.
+    rounds = 1 if problem.kspace.coils > 1 and len(later) > 1 else _LATER_ROUNDS
+    return [0] * _FIRST_ROUNDS + [level for level in later for _ in range(rounds)]
 
 
 def level_penalties(problem: Problem, level: int) -> tuple[Penalty, ...]:

@@ -84,17 +84,19 @@ def _same_contrast(reference: Image, kspace: KSpace, correct: bool, optional: bo
     )
     fit = fit_smooth(average, basis, image[None])
     found = Corrections(offset=cycles / grid.fov if cycles.any() else None)
+    maps = basis.maps(fit.coefficients.astype(np.complex64), grid)
     if optional:
-        factor, tissue = basis.maps(fit.coefficients, average.grid), np.abs(image) ** 2
-        helps, slope = fit.unexplained < _BETTER * without_maps, linear_phase(factor * tissue)
-        flat = (
-            variation(factor[0] * np.exp(2j * np.pi * average.grid.points @ (slope / grid.fov)), tissue) < _NEGLIGIBLE
-        )
+        factor, tissue = basis.maps(fit.coefficients, average.grid)[0], np.abs(image) ** 2
+        if len(kspace) > 1 and fit.unexplained > _BETTER * average.unexplained(np.sign(factor) * image):
+            # The blur of motion over time passes for some shading, which no single frame has.
+            factor, maps = np.sign(factor), np.sign(maps)
+        helps, slope = fit.unexplained < _BETTER * without_maps, linear_phase((factor * tissue)[None])
+        flat = variation(factor * np.exp(2j * np.pi * average.grid.points @ (slope / grid.fov)), tissue) < _NEGLIGIBLE
         if fit.unexplained < _DOUBTFUL and (flat or not (helps or cycles.any())):
             cycles = _snapped(cycles + slope * helps)
             return Match(None, Corrections(offset=cycles / grid.fov if cycles.any() else None), fit.unexplained)
-        found = changed(found, shading=np.asarray(variation(factor[0], tissue)))
-    smooth = Match(basis.maps(fit.coefficients.astype(np.complex64), grid), found, fit.unexplained)
+        found = changed(found, shading=np.asarray(variation(factor, tissue)))
+    smooth = Match(maps, found, fit.unexplained)
     if correct and (optional or fit.unexplained >= _DOUBTFUL) and (winding := _own_phase(reference, pool, smooth)):
         return winding
     if optional and not ((helps or cycles.any()) and fit.unexplained < _HOPELESS):
