@@ -11,8 +11,12 @@ import motusjax as mj
 
 Points = Float[np.ndarray, "*points d"]
 
-# The best of a few settings on the liver volumes.
-TUNED: dict[str, Any] = {}
+# Set for the liver volumes: a correlation, as both images share their contrast, and a further level for large motion.
+TUNED: dict[str, Any] = {
+    "Metric": ["AdvancedNormalizedCorrelation", "TransformBendingEnergyPenalty"],
+    "NumberOfResolutions": 4,
+    "GridSpacingSchedule": [4, 2.8, 1.4, 1],
+}
 
 
 class Registration(NamedTuple):

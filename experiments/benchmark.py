@@ -150,7 +150,11 @@ def on_livers(out: Output, folder: Path) -> dict[str, list[Figures]]:
     jobs = {
         "Livers, six coils, radial": ([radial(pair, 6) for pair in pairs], "bspline"),
         "Livers, one coil, radial": ([radial(pair, 1) for pair in pairs], "bspline"),
-        "Livers, one coil, Cartesian": ([(cartesian(pair, 64),) * 2 for pair in pairs], "bspline", [tuned_elastix]),
+        "Livers, one coil, Cartesian": (
+            [(cartesian(pair, 64),) * 2 for pair in pairs],
+            "bspline",
+            [elastix, tuned_elastix],
+        ),
     }
     found = {title: compare(out, title, *job) for title, job in jobs.items()}
     errors = {n: isolated(measure, product, [cartesian(p, n) for p in pairs], "bspline", False).error for n in (8, 512)}

@@ -31,6 +31,8 @@ _NEGLIGIBLE = 0.08
 _BETTER = 0.5
 # With more of the samples' power unexplained than the first, richer explanations are tried. The second is hopeless.
 _DOUBTFUL, _HOPELESS = 0.11, 0.35
+# Flexible maps can hide most of another contrast. So it is tried from this share on, but must then be far better.
+_FAINT_DOUBT, _FAR_BETTER = 0.05, 0.2
 # In cycles per field of view: the least offset that is corrected, and the least that smooth maps are spared.
 _LEAST_OFFSET, _LARGE_OFFSET = 0.04, 0.75
 # Smooth maps that miss the image's phase by more than this many radians do not follow it.
@@ -54,11 +56,11 @@ def match_reference(reference: Image, kspace: KSpace, *, correct: bool, optional
         shading: Whether a difference of brightness alone calls for it.
     """
     match = _same_contrast(reference, kspace, correct, optional, shading)
-    if not correct or match.unexplained < _DOUBTFUL:
+    if not correct or match.unexplained < _FAINT_DOUBT:
         return match
     if (own := in_scan_contrast(reference, kspace)) is not None:
         other = _same_contrast(Image(own, reference.spacing), kspace, correct, optional, shading)
-        if other.unexplained < _BETTER * match.unexplained:
+        if other.unexplained < (_BETTER if match.unexplained >= _DOUBTFUL else _FAR_BETTER) * match.unexplained:
             return other._replace(found=changed(other.found, contrast=np.asarray(match.unexplained), _reference=own))
     return match
 
