@@ -51,6 +51,11 @@ class Phantom(abc.ABC):
         """The voxels of the reference in which to score a motion: the liver, the brain, or the Gaussians' core."""
         return self._in_region(self.grid.points)
 
+    @property
+    def ventricle(self) -> Bool[np.ndarray, "*shape"]:
+        """The voxels of the reference in the left ventricle's cavity, for a torso whose heart beats."""
+        raise AttributeError("This phantom has no ventricle: make one with torso(contractions=...).")
+
     def transform(self, points: ArrayLike) -> Float[np.ndarray, "frames P d"]:
         """Where `(P, d)` points of the reference truly are in each frame, in mm."""
         start = np.asarray(numeric(points, "points", real=True), float)

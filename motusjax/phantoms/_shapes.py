@@ -1,6 +1,6 @@
 """Building blocks of the phantoms' anatomy, as functions of position in mm."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -31,6 +31,15 @@ def texture(points: Points, wavelength: float, seed: int, waves: int = 10) -> Va
         x, y, z = (2 * np.pi * direction / np.linalg.norm(direction) / (wavelength * 3 ** rng.random())).tolist()
         total += np.sin(x * points[..., 0] + y * points[..., 1] + z * points[..., 2] + 2 * np.pi * rng.random())
     return total * (2 / waves) ** 0.5
+
+
+def fixed_point(step: Callable[[Values], Values], start: Values) -> Values:
+    """The solution of `x = step(x)`, where the slope of `step` is under 1."""
+    for _ in range(500):
+        start, previous = step(start), start
+        if np.abs(start - previous).max(initial=0) < 1e-11:
+            break
+    return start
 
 
 def paint(canvas: Values, shape: Values, value: Values | float) -> Values:
