@@ -11,11 +11,11 @@ from ._evidence.cells import mirrored_cells
 from ._inputs.grid import Grid
 from ._inputs.image import Image
 from ._inputs.kspace import KSpace
-from ._models import LowRank, Model
-from ._models.penalties import Penalty
-from ._reconstruct import calibrated
+from ._models import Model, is_low_rank
+from ._models.penalties import Penalty, rescaled
+from ._reconstruct import calibrated, check_option_names
 from ._solve import Problem, objective, solve
-from ._support.arrays import numeric
+from ._support.arrays import changed, numeric
 
 _HELD_OUT, _MOST_FRAMES = 0.15, 4
 
@@ -44,9 +44,10 @@ def choose_penalties(
     candidates = np.sort(numeric(factors, "factors", real=True).ravel())[::-1]
     if not len(candidates) or candidates[-1] <= 0:
         raise ValueError(f"factors must be one or more positive numbers, not {factors}.")
-    if isinstance(model, LowRank):
+    if is_low_rank(model):
         raise ValueError("The penalties of LowRank cannot be chosen on a few frames: keep its own or set them by hand.")
     coils, correct = options.pop("coils", None), options.pop("correct", True)
+    check_option_names(options, choose_penalties)
     reference, kspace, _, options = calibrated(reference, kspace, model, coils, correct, options)
     kspace = kspace[np.unique(np.linspace(0, len(kspace) - 1, _MOST_FRAMES).round().astype(int))]
     whole = Problem(reference, kspace, model, **options)
@@ -55,14 +56,14 @@ def choose_penalties(
     held = _held_out(kspace, reference.grid, seed)
     weights = 1.0 if kspace.weights is None else kspace.weights
     fitted, unseen = (kspace._with(weights=weights * part) for part in (~held, held))
-    judge = whole._with(kspace=unseen, penalties=())
+    judge = changed(whole, kspace=unseen, penalties=())
 
     def scaled(factor: float) -> tuple[Penalty, ...]:
-        return tuple(term._times(factor) for term in whole.penalties)
+        return tuple(rescaled(term, factor) for term in whole.penalties)
 
     errors = []
     for factor in candidates:
-        motion = solve(whole._with(kspace=fitted, penalties=scaled(factor))).motion
+        motion = solve(changed(whole, kspace=fitted, penalties=scaled(factor))).motion
         errors.append(float(objective(judge, motion.parameters).mean()))
     if not max(errors) > 0:
         raise ValueError("There are too few samples to hold some out: choose the weight by hand.")

@@ -1,8 +1,9 @@
 """The front door: validate, choose defaults, show progress, report trouble."""
 
+import difflib
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,18 +12,21 @@ import numpy as np
 from ._corrections import Coils
 from ._inputs.image import Image, require_image
 from ._inputs.kspace import KSpace, require_kspace
-from ._low_rank import Workers, fit_low_rank, plan_series, schedule
-from ._models import LowRank, Model
+from ._low_rank import Workers, fit_low_rank, plan_series, schedule, without_empty_components
+from ._models import Model, is_low_rank
 from ._models.base import require_model
+from ._models.detail import check_knots
+from ._models.low_rank import rank_is_free
 from ._motion import Motion
 from ._result.result import Result
 from ._solve import Problem
+from ._solve.adaptive import left_to_data
 from ._solve.checkpoint import Checkpoint
 from ._solve.checks import check_kspace, check_reference
 from ._solve.conclude import as_result
 from ._solve.series import fit_series, group_by_band, placed_on
 from ._solve.start import check_orientation, start_parameters
-from ._support.arrays import is_traced, whole_number
+from ._support.arrays import changed, is_traced, whole_number
 from ._support.atomic import PathLike
 from ._support.progress import progress_bar
 from .coils._calibrate import calibrate, calibrate_one_channel
@@ -65,21 +69,26 @@ def reconstruct(
     if not devices:
         raise ValueError("devices is empty: leave it out to use all of jax.devices().")
     batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
+    check_option_names(options)
     check_orientation(start, require_image(reference))
     fitted_image, kspace, coils, options = calibrated(reference, kspace, model, coils, correct, options)
-    if isinstance(model, LowRank) and model.components is None:
+    if is_low_rank(model) and model.components is None:
         problem = plan_series(fitted_image, kspace, model, options)
         workers = Workers(tuple(devices) if len(devices) > 1 else None, batch_size or 1)
         kept = None if checkpoint is None else Checkpoint(checkpoint, (problem, start))
         with progress_bar(len(schedule(problem)), "round", progress) as bar, placed_on(devices):
             fitted, fits = fit_low_rank(problem, start, workers, kept, bar.update)
-        problem = problem._with(model=fitted)
+        if rank_is_free(model):
+            fitted, fits = without_empty_components(fitted, fits)
+        problem = changed(problem, model=fitted)
     else:
-        problem = Problem(fitted_image, kspace, model, **options)
-        first = np.asarray(start_parameters(start, model, reference.grid, len(kspace)))
+        problem = left_to_data(Problem(fitted_image, kspace, model, **options))
+        first = np.asarray(start_parameters(start, problem.model, reference.grid, len(kspace)))
         with progress_bar(len(kspace), "frame", progress) as bar:
             fits = fit_series(
-                group_by_band(problem, lambda part: Problem(fitted_image, part, model, **options)),
+                group_by_band(
+                    problem, lambda part: left_to_data(Problem(fitted_image, part, model, **options), problem.model)
+                ),
                 first,
                 batch_size=batch_size,
                 devices=devices,
@@ -117,13 +126,21 @@ def calibrated(
 
 def check_options(reference: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> None:
     """A mistake in the inputs or options of a fit should not wait for its calibration."""
-    unknown = set(options) - set(inspect.signature(Problem.__init__).parameters)
-    if unknown:
-        raise TypeError(f"There is no option {sorted(unknown)[0]!r}: see the options of motusjax.Problem.")
+    check_option_names(options)
     require_model(model)
     if is_traced(require_image(reference), kspace):
         raise TypeError("Build a Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
     check_reference(reference)
-    model._check_fit(reference.grid)
+    check_knots(model, reference.grid)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         check_kspace(kspace, reference.grid)
+
+
+def check_option_names(options: dict[str, Any], *callers: Callable[..., Any]) -> None:
+    """`options` must be those of `Problem`. A mistyped one may also have been meant for `reconstruct` or `callers`."""
+    own = list(inspect.signature(Problem.__init__).parameters)
+    for name in (name for name in options if name not in own):
+        known = [*own, *(n for caller in (reconstruct, *callers) for n in inspect.signature(caller).parameters)]
+        close = [n for n in difflib.get_close_matches(name, known) if n not in (name, "self", "options")]
+        hint = f"did you mean {close[0]!r}?" if close else "see the options of motusjax.Problem."
+        raise TypeError(f"There is no option {name!r}: {hint}")

@@ -14,6 +14,7 @@ from .._motion import Motion
 from .._solve import Problem
 from .._solve.objective import sample_scales, select_samples
 from .._solve.prepare import prepare
+from .._solve.problem import plan_of
 from .._support.arrays import AnyArray, is_traced, numeric, real_dtype, squared_modulus
 
 # Each parameter costs a column of the Jacobian; a model with more needs a penalty, and then is not unbiased.
@@ -39,7 +40,7 @@ def cramer_rao(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a motusjax.Problem, not {type(problem).__name__}.")
-    plan, grid, kspace = problem._plan, problem.reference.grid, problem.kspace
+    plan, grid, kspace = plan_of(problem), problem.reference.grid, problem.kspace
     require_small(motion, "motion", kspace.coils * kspace.samples.shape[-1])
     if motion.grid != grid or type(motion.model) is not type(problem.model):
         raise ValueError("motion has another model or grid than the problem: use the motion that was fitted to it.")

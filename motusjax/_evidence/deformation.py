@@ -9,7 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._inputs.grid import Grid
-from .._models import LowRank, Model
+from .._models import Model, is_low_rank
+from .._models.base import probe_grid
+from .._models.field import slopes
+from .._models.low_rank import spline_of
 from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
 from .._support.compiling import quick_jit
 from .._support.small_matrices import determinant
@@ -31,7 +34,7 @@ def deformation(
     mask: Float[AnyArray, "*shape"] | None,
 ) -> tuple[Float[AnyArray, " frames"], Deformation]:
     """The least Jacobian determinant of all that moves, and the averages over the tissue of `image`."""
-    at, xp = model._probe_grid(grid, 4), namespace(image, mask)
+    at, xp = probe_grid(model, grid, 4), namespace(image, mask)
     steps = zip(at.axes, grid.origin, grid.spacing, grid.shape, strict=True)
     nearest = np.ix_(*(np.clip(np.round((x - first) / step), 0, n - 1).astype(int) for x, first, step, n in steps))
     moves = np.ones(at.shape, real_dtype()) if mask is None else (mask[nearest] >= 0.5).astype(real_dtype())
@@ -46,17 +49,17 @@ def deformation(
 def _measured(
     model: Model, parameters: Float[AnyArray, " frames *parameters"], grid: Grid, probes: _Probes
 ) -> tuple[Float[Array, " frames"], Deformation]:
-    at, axes = model._probe_grid(grid, 4), range(grid.ndim)
+    at, axes = probe_grid(model, grid, 4), range(grid.ndim)
     parameters, probes = jax.lax.stop_gradient((jnp.asarray(parameters), probes))
 
     def sampled(own: Model, values: Array) -> list[Array]:
-        field = own._field(values, grid, at)
-        return [field._sample(()), *(field._sample((axis,)) for axis in axes)]
+        field = own.field_on_grid(values, grid, at)
+        return [slopes(field), *(slopes(field, axis) for axis in axes)]
 
-    if not isinstance(model, LowRank):
+    if not is_low_rank(model):
         return jax.lax.map(lambda values: _reduced(sampled(model, values), probes), parameters)
     # The components are differentiated once, and not again for each frame.
-    parts = jax.vmap(lambda values: sampled(model._spline, values))(jax.lax.stop_gradient(model.components))
+    parts = jax.vmap(lambda values: sampled(spline_of(model), values))(jax.lax.stop_gradient(model.components))
     return jax.lax.map(
         lambda weights: _reduced([sum(weights[r] * part[r] for r in range(model.rank)) for part in parts], probes),  # type: ignore[misc]
         parameters,
@@ -65,9 +68,9 @@ def _measured(
 
 def _reduced(field: Sequence[Float[Array, "d *probes"]], probes: _Probes) -> tuple[Array, Deformation]:
     """`field` is the displacement, followed by its derivative along each axis."""
-    shift, *slopes = field
-    axes = range(len(slopes))
-    rows = [[slopes[j][i] + float(i == j) for j in axes] for i in axes]
+    shift, *gradient = field
+    axes = range(len(gradient))
+    rows = [[gradient[j][i] + float(i == j) for j in axes] for i in axes]
     jacobian = determinant(rows)
     volume = jnp.log(jnp.maximum(_fewer(jacobian), 0.05))
     growth = (probes.shares * volume).sum()

@@ -101,8 +101,14 @@ class Record(NamedTuple):
     Attributes:
         stiffness: The total weights of the penalties on bending, sliding, change of volume and total variation.
         coils: The number of virtual coils.
+        factors: The factors on those weights that were chosen from the data, for each frame or for all at once.
     """
 
     frames: Evidence
     stiffness: Float[np.ndarray, " 4"]
     coils: Float[np.ndarray, ""]
+    factors: Float[np.ndarray, "#frames 2 *nodes"] | None = None
+
+    def rows(self, frames: Any) -> "Record":
+        shared = self.factors is None or len(self.factors) == 1
+        return self._replace(frames=self.frames.rows(frames), factors=self.factors if shared else self.factors[frames])  # type: ignore[index]

@@ -28,11 +28,17 @@ def residual_evidence(
             shells, cost, roots, coils, gain[frame]
         )
         found.power[frame], found.noise[frame] = np.bincount(shells, power, SHELLS), coils * roots @ roots
-        slopes = beyond_gain(model, (-2j * np.pi * k.T[:, None] * model.reshape(coils, -1)).reshape(grid.ndim, -1))
+        slopes = shift_slopes(model, k)
         found.sensitivity[frame] = np.vecdot(slopes[:, None], slopes).real
         found.cells[frame] = _visited(k[roots > 0], shells[roots > 0], found.weight[frame], grid)
         found.scatter[frame] = residual_scatter(slopes, left, error_cells(k, grid))
     return found
+
+
+def shift_slopes(model: Complex[np.ndarray, " n"], trajectory: Float[np.ndarray, "M d"]) -> Complex[np.ndarray, "d n"]:
+    """How a shift of the whole body changes the weighted samples of all coils, beyond what the gain undoes."""
+    ramps = -2j * np.pi * trajectory.T[:, None] * model.reshape(-1, len(trajectory))
+    return beyond_gain(model, ramps.reshape(len(ramps), -1))
 
 
 def _visited(

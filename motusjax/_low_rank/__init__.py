@@ -2,6 +2,7 @@
 
 from .fit import fit_low_rank
 from .plan import plan_series, schedule
+from .summary import without_empty_components
 from .workers import Workers
 
-__all__ = ["Workers", "fit_low_rank", "plan_series", "schedule"]
+__all__ = ["Workers", "fit_low_rank", "plan_series", "schedule", "without_empty_components"]

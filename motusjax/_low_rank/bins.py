@@ -7,24 +7,25 @@ mean weights: the spread of motion within a bin blurs the correction that is sti
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 
 from .._forward.data_term import Samples
 from .._inputs.grid import Grid
 from .._support.arrays import complex_dtype, real_dtype
 from .response import Response
-from .series import Pass, in_chunks
+from .series import FrameResiduals, in_chunks
 from .weights import Weights
 from .workers import Workers
 
 
 class Bins(NamedTuple):
-    """Each bin's samples, mean weights, most unusual weights and share of the series. A spare bin has no share."""
+    """Each bin's samples, mean and most unusual weights, share of the series (none for a spare bin) and residual."""
 
     samples: Samples
     weights: Float[np.ndarray, "bins R"]
     outermost: Float[np.ndarray, "bins R"]
     shares: Float[np.ndarray, " bins"]
+    residual: Complex[np.ndarray, "bins C M"]
 
     @classmethod
     def blank(cls, count: int, rank: int, coils: int, cells: "Cells", ndim: int) -> "Bins":
@@ -33,7 +34,9 @@ class Bins(NamedTuple):
             np.zeros((count, coils, cells.room), complex_dtype()),
             np.zeros((count, cells.room, ndim), real_dtype()),
         )
-        return cls(Samples(values, k, k[..., 0]), np.zeros((count, rank)), np.zeros((count, rank)), np.zeros(count))
+        return cls(
+            Samples(values, k, k[..., 0]), np.zeros((count, rank)), np.zeros((count, rank)), np.zeros(count), values
+        )
 
 
 class Cells(NamedTuple):
@@ -66,7 +69,13 @@ def assign(weights: Weights, trust: Float[np.ndarray, " frames"], count: int) ->
 
 
 def pool(
-    response: Response, samples: Samples, cells: Cells, found: Pass, weights: Weights, count: int, workers: Workers
+    response: Response,
+    samples: Samples,
+    cells: Cells,
+    found: FrameResiduals,
+    weights: Weights,
+    count: int,
+    workers: Workers,
 ) -> Bins:
     """Bin the frames by `weights`, which may belong to other components than `found` and `response` do."""
     labels = assign(weights, found.trust, count)
@@ -84,9 +93,9 @@ def pool(
     centres = members.T @ found.weights / totals[:, None]
     (own,) = in_chunks(response, k, workers, lambda expansion, rows: (expansion(centres[rows])[:, 0],))
     residual = found.residual.swapaxes(1, 2)
-    values = own + (means(residual.real) + 1j * means(residual.imag)).swapaxes(1, 2)
+    left = (means(residual.real) + 1j * means(residual.imag)).swapaxes(1, 2).astype(complex_dtype())
     roots = np.sqrt(mass.reshape(count, -1) / totals[:, None]).astype(real_dtype())
-    pooled = Samples(values.astype(complex_dtype()), k, roots)
+    pooled = Samples((own + left).astype(complex_dtype()), k, roots)
     unusual = (weights**2 / ((weights**2).mean(0) + 1e-12)).sum(1)
     outermost = weights[(np.eye(count)[labels] * unusual[:, None]).argmax(0)]
-    return Bins(pooled, members.T @ weights / totals[:, None], outermost, totals / totals.sum())
+    return Bins(pooled, members.T @ weights / totals[:, None], outermost, totals / totals.sum(), left)

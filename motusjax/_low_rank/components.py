@@ -12,10 +12,12 @@ from .._forward import Operator
 from .._forward.data_term import Samples
 from .._inputs.grid import tiling_grid
 from .._models import BSpline
-from .._models.base import Parameters
-from .._models.penalties import Folding, Penalty
+from .._models.base import Parameters, probe_grid
+from .._models.field import Stiffness, with_stiffness
+from .._models.penalties import Penalty
+from .._models.scaling import preconditioner
 from .._solve.host_lbfgs import host_lbfgs
-from .._solve.objective import Objective, stiffness
+from .._solve.objective import Objective
 from .._solve.outcome import Budget, Outcome
 from .._support.arrays import AnyArray, real_dtype
 from .._support.compiling import quick_jit
@@ -31,6 +33,7 @@ def fit_components(
     spline: BSpline,
     operator: Operator,
     penalties: tuple[Penalty, ...],
+    stiffness: Stiffness | None,
     bins: Bins,
     start: Float[np.ndarray, "R *coefficients"],
     budget: Budget,
@@ -45,8 +48,8 @@ def fit_components(
         for array in (np.stack([bins.weights, bins.outermost], 1), bins.shares, whitening, start)
     )
     scaling, terms = (
-        spline._preconditioner(operator.grid, stiffness(penalties)),
-        workers.placed((spline, operator, penalties)),
+        preconditioner(spline, operator.grid, penalties, stiffness),
+        workers.placed((spline, operator, penalties, stiffness)),
     )
     # Equal shares of the bins, so that all threads run one compiled program.
     parts = np.split(np.arange(len(shares)), math.gcd(len(shares), workers.threads))
@@ -71,7 +74,7 @@ def fit_components(
 
 @quick_jit
 def _values_and_gradients(
-    terms: tuple[BSpline, Operator, tuple[Penalty, ...]],
+    terms: tuple[BSpline, Operator, tuple[Penalty, ...], Stiffness | None],
     samples: Samples,
     fields: Float[AnyArray, "bins 2 *coefficients"],
     workers: Workers,
@@ -79,7 +82,7 @@ def _values_and_gradients(
     """Each bin is differentiated as it is evaluated, so that no bin's dense field outlives its turn."""
 
     def one_bin(terms: tuple, item: tuple[Samples, Parameters]) -> tuple[Array, Parameters]:
-        objective = Objective(*terms, item[0])  # type: ignore[call-arg]
+        objective = Objective(*terms[:3], item[0], terms[3])  # type: ignore[call-arg]
         return jax.value_and_grad(lambda pair: objective(pair[0])[0] + _barrier(objective, pair[1]))(item[1])
 
     return workers.traced(one_bin, terms, (samples, fields))
@@ -88,7 +91,8 @@ def _values_and_gradients(
 def _barrier(objective: Objective, outermost: Parameters) -> Float[Array, ""]:
     """A bin's outermost frame folds before its mean does, so `Folding` guards that too, between the usual probes."""
     model, grid = objective.model, objective.grid
-    between = tiling_grid(grid, np.subtract(model._probe_grid(grid, 2).shape, 1))
-    field = model._field(outermost, grid, model._probe_grid(grid, 4) if grid.ndim == 2 else between)
-    costs = (term.weight * term(field) for term in objective.penalties if isinstance(term, Folding))
+    between = tiling_grid(grid, np.subtract(probe_grid(model, grid, 2).shape, 1))
+    field = model.field_on_grid(outermost, grid, probe_grid(model, grid, 4) if grid.ndim == 2 else between)
+    field = with_stiffness(field, objective.stiffness)
+    costs = (term.weight * term(field) for term in objective.penalties if term.role == "folding")
     return _OUTERMOST_FACTOR * jnp.asarray(sum(costs))

@@ -13,9 +13,11 @@ from jaxtyping import Float
 from .._forward import Operator
 from .._forward.data_term import Samples, beyond_gain
 from .._models import LowRank
+from .._models.bspline import knots_of
+from .._models.low_rank import spline_of
 from .factors import Factors
 from .polynomial import Polynomial
-from .series import Pass, in_chunks
+from .series import FrameResiduals, in_chunks
 from .table import Expansion, Table
 from .workers import Workers
 
@@ -25,14 +27,16 @@ _RIDGE = 0.01
 
 class Explorer:
     def __init__(self, operator: Operator, model: LowRank, workers: Workers) -> None:
-        self._fields, self._roughness = _smooth_fields(model._spline._counts(operator.grid), model.rank)
+        self._fields, self._roughness = _smooth_fields(knots_of(spline_of(model), operator.grid).counts, model.rank)
         count = len(self._fields)
         wide = LowRank(count, spacing=model.spacing, count=model.count, components=self._fields)
         step = np.full(count, 0.02 / max(operator.scanner.transform.band))
         linear = Polynomial(-step, step, np.eye(count + 1, count, -1, int))
         self._table, self._workers = Table(operator, wide, linear, workers), workers
 
-    def widen(self, components: Float[np.ndarray, "R *coefficients"], samples: Samples, found: Pass) -> Factors:
+    def widen(
+        self, components: Float[np.ndarray, "R *coefficients"], samples: Samples, found: FrameResiduals
+    ) -> Factors:
         """The motion of `found` plus each frame's smooth correction."""
         ridge = np.diag(_RIDGE * self._roughness)
 

@@ -7,7 +7,9 @@ from jaxtyping import Float
 
 from .._forward import Operator, TissueVoxels
 from .._inputs.grid import Grid
-from .._models import BSpline, LowRank
+from .._models import BSpline, LowRank, is_low_rank
+from .._models.bspline import knots_of
+from .._models.low_rank import spline_of
 from .._motion import Motion
 from .._solve.start import checked_start, start_parameters
 from .._support.arrays import along_axes
@@ -29,7 +31,7 @@ class TissueMetric:
 
     def __init__(self, spline: BSpline, operator: Operator) -> None:
         tissue = voxels_of(operator)
-        self._bases = spline._bases(operator.grid, tissue.voxels)
+        self._bases = knots_of(spline, operator.grid).bases(tissue.voxels)
         self._roots = np.sqrt(np.abs(tissue.moving) / np.abs(tissue.moving).sum())
 
     def gram(self, components: Float[np.ndarray, "R *coefficients"]) -> Float[np.ndarray, "R R"]:
@@ -44,6 +46,8 @@ class TissueMetric:
         axes, lengths = axes[:, kept], np.sqrt(powers[kept])
         courses, sizes, mixing = np.linalg.svd(weights @ axes * lengths, full_matrices=False)
         courses, mixing = (courses * sizes)[:, :rank], mixing[:rank] @ (axes / lengths).T
+        needed = sizes[:rank] > 1e-9 * sizes.max(initial=0)
+        courses, mixing = courses[:, needed], mixing[needed]
         signs = np.where(courses.max(0) < -courses.min(0), -1.0, 1.0)
         spare = (0, rank - len(signs))
         mixing = np.pad(signs[:, None] * mixing, (spare, (0, 0)))
@@ -52,12 +56,12 @@ class TissueMetric:
 
 def first_factors(start: Motion | None, model: LowRank, grid: Grid, frames: int, metric: TissueMetric) -> Factors:
     """The part of `start` that `model` can hold."""
-    spline = model._spline
+    spline = spline_of(model)
     if start is None:
         return Factors(np.zeros((model.rank, *spline.initial(grid).shape)), np.zeros((frames, model.rank)))
     checked_start(start, grid, frames)
-    if isinstance(start.model, LowRank) and start.model.components is not None:
-        weights, start = start.parameters, Motion(start.model._spline, start.model.components, start.grid)
+    if is_low_rank(start.model) and start.model.components is not None:
+        weights, start = start.parameters, Motion(spline_of(start.model), start.model.components, start.grid)
         components = np.asarray(start_parameters(start, spline, grid, len(start)))
     else:
         fields = np.asarray(start_parameters(start, spline, grid, len(start)))

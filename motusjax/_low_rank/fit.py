@@ -7,18 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._evidence import Deformation
 from .._evidence.deformation import deformation
+from .._evidence.residual import residual_evidence
 from .._inputs.grid import anatomical_length
-from .._models import LowRank
-from .._models.penalties import Folding
+from .._models import LowRank, is_low_rank
+from .._models.low_rank import spline_of, with_components
+from .._models.penalties import rescaled
 from .._motion import Motion
 from .._result.status import Status
 from .._solve import Problem
 from .._solve.checkpoint import Checkpoint
+from .._solve.judge import implausible
 from .._solve.objective import select_samples
 from .._solve.outcome import Budget, Outcome
 from .._solve.prepare import prepare
-from .._solve.summary import FrameFits
+from .._solve.problem import plan_of
+from .._solve.stiffness import StiffnessChooser, uniform_stiffness
+from .._solve.summary import FrameFits, shows_anatomy
 from .._support.arrays import real_dtype
 from .._support.threads import one_blas_thread, run_on_threads
 from .bins import Bins, Cells, pool
@@ -26,10 +32,11 @@ from .components import fit_components
 from .explore import Explorer
 from .factors import Factors, TissueMetric, first_factors
 from .plan import held_out_frames, level_penalties, schedule
+from .regularisation import pooled_scatter, shrinkage
 from .response import Exact, Response, tabulate
-from .series import Pass, has_signal, sweep
+from .series import FrameResiduals, has_signal, sweep, weighted_residual
 from .summary import summarise
-from .weights import Prior
+from .weights import Prior, Weights
 from .workers import Workers
 
 # How far a round may move the weights, as a share of their range.
@@ -38,22 +45,30 @@ _MARGIN = 0.1
 _TERMS_PER_COLUMN, _FEW_TERMS = 2.4, 100
 # The factors on the barrier against folds in the extra rounds of a fit that has one.
 _BARRIERS = (10, 100)
+# How often the stiffness may follow the evidence, and the least shrinkage of a component that is worth a further pass.
+_MOST_CHANGES, _LEAST_SHRINKAGE = 3, 0.02
 
 
 class Progress(NamedTuple):
     """The state after a round. A checkpoint gives each field a leading axis over the rounds.
 
     Attributes:
-        organ_residual: Each frame's relative residual at the last level that resolves whole organs.
+        coarse_residual: Each frame's relative residual at the level at which it is judged.
         iterations: L-BFGS iterations so far.
         status: How the last of them ended.
+        stiffness: The factors on the default penalties.
+        changes: How often they have been changed.
+        strains: Each frame's growth, compression and shear before the first change, by which it is judged.
     """
 
     components: Float[np.ndarray, "*R_and_coefficients"]
     weights: Float[np.ndarray, "*rounds frames R"]
-    organ_residual: Float[np.ndarray, "*rounds frames"]
+    coarse_residual: Float[np.ndarray, "*rounds frames"]
     iterations: Int[np.ndarray, "*rounds"]
     status: Int[np.ndarray, "*rounds"]
+    stiffness: Float[np.ndarray, "*rounds_and_2_nodes"]
+    changes: Int[np.ndarray, "*rounds"]
+    strains: Float[np.ndarray, "*rounds 3 frames"]
 
 
 def fit_low_rank(
@@ -67,7 +82,8 @@ def fit_low_rank(
     with one_blas_thread():
         series, rounds, frames = _Series(problem, workers), schedule(problem), len(problem.kspace)
         first = first_factors(start, series.model, series.grid, frames, series.metric)
-        state = Progress(*first, np.zeros(frames), np.zeros((), int), np.zeros((), int))
+        none, uniform = np.zeros((), int), uniform_stiffness(series.grid, 1)[0]
+        state = Progress(*first, np.zeros(frames), none, none, uniform, none, np.zeros((3, frames), np.float32))
         finished = 0
         if checkpoint is not None:
             history = Progress(*(np.zeros((len(rounds), *array.shape), array.dtype) for array in state))
@@ -77,7 +93,7 @@ def fit_low_rank(
         programs = {series.plan.levels[level].transform: level for level in rounds[finished:]}
         run_on_threads(series.compile, sorted(programs.values(), reverse=True), workers.threads)
         for index in range(finished, len(rounds)):
-            state = series.round(rounds[index], state)
+            state = series.round(rounds[index], state, index > 0 and rounds[index - 1] == rounds[-1])
             if checkpoint is not None:
                 checkpoint.write(np.array([index]), Progress(*(np.asarray(array)[None] for array in state)))  # type: ignore[arg-type]
             advance(1)
@@ -88,68 +104,141 @@ class _Series:
     """What the rounds share."""
 
     def __init__(self, problem: Problem, workers: Workers) -> None:
-        assert isinstance(problem.model, LowRank)
+        assert is_low_rank(problem.model)
         self.problem, self.model, self.workers = problem, problem.model, workers
-        self.plan, self.grid, prepared = problem._plan, problem.reference.grid, prepare(problem)
+        self.plan, self.grid, prepared = plan_of(problem), problem.reference.grid, prepare(problem)
         self.operators = prepared.operators
         self.samples = [select_samples(problem.kspace, level, self.grid, self.plan.ramp) for level in self.plan.levels]
         self.cells = [Cells.of(samples, self.grid) for samples in self.samples]
         if len(self.cells) > 1 and self.plan.levels[0].transform == self.plan.levels[1].transform:
             self.cells[0] = self.cells[0]._replace(room=self.cells[1].room)
-        self.metric, self.scale = TissueMetric(self.model._spline, self.operators[-1]), float(prepared.scale)
+        self.metric, self.scale = TissueMetric(spline_of(self.model), self.operators[-1]), float(prepared.scale)
         self.seen = ~held_out_frames(len(problem.kspace))
         self.length = anatomical_length(self.grid)
         # Finer bins follow large motion better, and in 2D they cost little.
         wanted = (self.model.rank + 1) * (4 if self.grid.ndim == 2 else 2)
         # Spare room in the last chunk costs nothing, so it is filled with further bins.
         self.bins = min(len(problem.kspace), -(-wanted // workers.chunk) * workers.chunk)
+        self._stiffness_chooser: StiffnessChooser | None = None
 
     def compile(self, level: int) -> None:
         """Levels compile side by side sooner than one after another."""
         blank = Bins.blank(self.bins, self.model.rank, self.problem.kspace.coils, self.cells[level], self.grid.ndim)
-        self._minimise(level, blank, np.zeros((self.model.rank, *self.model._spline.initial(self.grid).shape)), -1)
+        nothing = np.zeros((self.model.rank, *spline_of(self.model).initial(self.grid).shape))
+        self._minimise(level, blank, nothing, uniform_stiffness(self.grid, 1)[0], -1)
 
-    def round(self, level: int, state: Progress) -> Progress:
-        return self._improved(level, state, *self._weigh(level, Factors(*state[:2])))
-
-    def _improved(self, level: int, state: Progress, response: Response, found: Pass, barrier: float = 1) -> Progress:
+    def round(self, level: int, state: Progress, has_evidence: bool) -> Progress:
+        """`has_evidence` says that the last round was at the finest level too."""
+        response, found = self._weigh(level, Factors(*state[:2]))
         factors = Factors(state.components, found.weights)
         if level == 0 and self.plan.iterations:
             factors = self.metric.principal(self._explorer.widen(factors[0], self.samples[0], found), self.model.rank)
-        found = found._replace(trust=found.trust * self.seen)
-        bins = pool(response, self.samples[level], self.cells[level], found, factors.weights, self.bins, self.workers)
-        outcome = self._minimise(level, bins, factors.components, self.plan.iterations, barrier)
-        status = Status.CONVERGED if outcome.stopped else Status.ITERATION_LIMIT
-        status = Status.STALLED if outcome.stalled(self._budget(0), self.length) else status
-        return Progress(
-            *self.metric.principal(Factors(np.asarray(outcome.point), factors.weights), self.model.rank),
-            self._organ_residual(level, found, state),
-            np.asarray(state.iterations + outcome.iterations),
-            np.asarray(status if np.isfinite(outcome.value) else Status.NOT_FINITE),
-        )
+        bins = self._pooled(level, response, found, factors.weights)
+        if has_evidence and level:
+            state = self._with_chosen_stiffness(state, found, bins) or state
+        return self._improved(level, state, factors, found, bins)
 
     def finish(self, state: Progress) -> tuple[LowRank, FrameFits]:
-        last = len(self.operators) - 1
-        response, found = self._weigh(last, Factors(*state[:2]))
-        for barrier in _BARRIERS:
-            if not self._folds(state.components, found):
-                break
-            state = self._improved(last, state, response, found, barrier)
+        """Further rounds while the evidence asks for another stiffness or a frame folds, then the frames' figures."""
+        last, barriers, barrier = len(self.operators) - 1, list(_BARRIERS), 1
+        while True:
             response, found = self._weigh(last, Factors(*state[:2]))
-        still = self._weigh(last, Factors(0 * state.components, 0 * state.weights), held=True)[1]
+            factors = Factors(state.components, found.weights)
+            bins, measured = self._pooled(last, response, found, found.weights), self._deformation(factors)
+            if chosen := self._with_chosen_stiffness(state, found, bins):
+                state = chosen
+            elif barriers and self.plan.iterations and self.plan.own_penalties and (measured[0] <= 0).any():
+                barrier = barriers.pop(0)
+            else:
+                break
+            state = self._improved(last, state, factors, found, bins, barrier)
         known = has_signal(self.samples[last]) | (self.model.smoothness > 0)
-        factors = self.metric.principal(Factors(state.components, found.weights * known[:, None]), self.model.rank)
-        model = self.model._with_components(factors.components.astype(real_dtype()))
+        kept = self._shrinkage(state, found, bins)
+        factors = self.metric.principal(
+            Factors(state.components, found.weights * known[:, None] * kept), self.model.rank
+        )
+        if (kept < 1).any():
+            found = self._weigh(last, factors, held=True)[1]
+        if (kept < 1).any() or not known.all():
+            measured = self._deformation(factors)
+        if state.changes:
+            measured = measured[0], Deformation(measured[1].distance, *state.strains)
+        still = self._weigh(last, Factors(0 * state.components, 0 * state.weights), held=True)[1]
+        model = with_components(self.model, factors.components.astype(real_dtype()))
         motion = Motion(model, factors.weights.astype(real_dtype()), self.grid)
-        ending = (self._organ_residual(last, found, state), int(state.iterations), Status(int(state.status)))
-        return model, summarise(self.problem, motion, self.samples[last], (still, found), self.scale, *ending)
+        ending = (self._coarse_residual(last, found, state), int(state.iterations), Status(int(state.status)))
+        fits = summarise(self.problem, motion, self.samples[last], (still, found), self.scale, *ending, measured)
+        return model, fits._replace(stiffness=state.stiffness[None] if self.plan.adaptive else None)
+
+    def _pooled(self, level: int, response: Response, found: FrameResiduals, weights: Weights) -> Bins:
+        seen = found._replace(trust=found.trust * self.seen)
+        return pool(response, self.samples[level], self.cells[level], seen, weights, self.bins, self.workers)
+
+    def _improved(
+        self, level: int, state: Progress, factors: Factors, found: FrameResiduals, bins: Bins, barrier: float = 1
+    ) -> Progress:
+        outcome = self._minimise(level, bins, factors.components, state.stiffness, self.plan.iterations, barrier)
+        status = Status.CONVERGED if outcome.stopped else Status.ITERATION_LIMIT
+        status = Status.STALLED if outcome.stalled(self._budget(0), self.length) else status
+        components, weights = self.metric.principal(
+            Factors(np.asarray(outcome.point), factors.weights), self.model.rank
+        )
+        return state._replace(
+            components=components,
+            weights=weights,
+            coarse_residual=self._coarse_residual(level, found, state),
+            iterations=np.asarray(state.iterations + outcome.iterations),
+            status=np.asarray(status if np.isfinite(outcome.value) else Status.NOT_FINITE),
+        )
+
+    def _with_chosen_stiffness(self, state: Progress, found: FrameResiduals, bins: Bins) -> Progress | None:
+        """None if the stiffness is not the fit's to choose, or is near enough to what the evidence asks for."""
+        if not self.plan.adaptive or state.changes >= _MOST_CHANGES or (choose := self._chooser(found)) is None:
+            return None
+        fields, cells = np.tensordot(bins.weights, state.components, 1), np.count_nonzero(bins.samples.root_weights)
+        choice = choose(fields, bins.shares, state.stiffness, pooled_scatter(bins, self.grid)[0], 2 * int(cells))
+        if __import__("os").environ.get("DBG"):
+            print(
+                "   change",
+                choice.change,
+                np.exp(np.log(choice.stiffness).mean((1, 2, 3)[: self.grid.ndim])),
+                choice.stiffness.reshape(2, -1).min(1),
+                state.iterations,
+                flush=True,
+            )
+        if choice.change <= self.plan.worth_refitting(int(state.changes)):
+            return None
+        if not state.changes:
+            # A reference that does not match shows under the default penalties, and no other weights should hide it.
+            deformed = self._deformation(Factors(state.components, found.weights))[1]
+            if implausible(deformed).mean() > 0.5:
+                return None
+            state = state._replace(strains=np.array(deformed[1:], np.float32))
+        return state._replace(stiffness=choice.stiffness, changes=np.asarray(state.changes + 1))
+
+    def _shrinkage(self, state: Progress, found: FrameResiduals, bins: Bins) -> Float[np.ndarray, " R"]:
+        if (choose := self._chooser(found)) is None:
+            return np.ones(self.model.rank)
+        kept = shrinkage(found, pooled_scatter(bins, self.grid), choose.degrees_of_freedom(state.stiffness))
+        return np.where(kept > 1 - _LEAST_SHRINKAGE, 1, kept)
+
+    def _chooser(self, found: FrameResiduals) -> StiffnessChooser | None:
+        """It is made once, from a few frames, as all have much the same weighting of k-space."""
+        frames = np.flatnonzero(found.trust > 0)
+        if self._stiffness_chooser is None and self.plan.iterations and len(frames):
+            frames = frames[:: -(-len(frames) // 16)]
+            samples = self.samples[-1].rows(frames)
+            residual = weighted_residual(FrameResiduals(*(array[frames] for array in found)), samples)
+            evidence = residual_evidence(samples, residual, found.gain[frames], self.grid)
+            self._stiffness_chooser = StiffnessChooser(self.problem, spline_of(self.model), evidence)
+        return self._stiffness_chooser
 
     @functools.cached_property
     def _explorer(self) -> Explorer:
         return Explorer(self.operators[0], self.model, self.workers)
 
-    def _weigh(self, level: int, factors: Factors, held: bool = False) -> tuple[Response, Pass]:
-        operator, model = self.operators[level], self.model._with_components(factors.components.astype(real_dtype()))
+    def _weigh(self, level: int, factors: Factors, held: bool = False) -> tuple[Response, FrameResiduals]:
+        operator, model = self.operators[level], with_components(self.model, factors.components.astype(real_dtype()))
         columns = len(factors.weights) * (1 + model.rank)
         worthwhile = max(_TERMS_PER_COLUMN * columns / operator.scanner.coils, _FEW_TERMS)
         table = tabulate(operator, model, factors.weights, _MARGIN, self.workers, worthwhile)
@@ -157,25 +246,23 @@ class _Series:
         prior = None if held or not self.plan.iterations else Prior.of(factors.weights, 0.01 * self.length)
         return response, sweep(response, self.samples[level], factors.weights, prior, model.smoothness, self.workers)
 
-    def _minimise(self, level: int, bins: Bins, start: np.ndarray, iterations: int, barrier: float = 1) -> Outcome:
+    def _minimise(
+        self, level: int, bins: Bins, start: np.ndarray, stiffness: np.ndarray, iterations: int, barrier: float = 1
+    ) -> Outcome:
         budget, penalties = self._budget(iterations), level_penalties(self.problem, level)
-        penalties = tuple(term._times(barrier) if isinstance(term, Folding) else term for term in penalties)
-        return fit_components(self.model._spline, self.operators[level], penalties, bins, start, budget, self.workers)
+        penalties = tuple(rescaled(term, barrier) if term.role == "folding" else term for term in penalties)
+        factors = stiffness if self.plan.adaptive and level == len(self.operators) - 1 else None
+        spline = spline_of(self.model)
+        return fit_components(spline, self.operators[level], penalties, factors, bins, start, budget, self.workers)
 
-    def _folds(self, components: np.ndarray, found: Pass) -> bool:
-        """Whether a frame folds that the default barrier is there to guard."""
-        if not (self.plan.iterations and self.plan.own_penalties):
-            return False
-        model, problem = self.model._with_components(components.astype(real_dtype())), self.problem
-        least = deformation(
-            model, found.weights.astype(real_dtype()), self.grid, problem.reference.array, problem.mask
-        )[0]
-        return bool((least <= 0).any())
+    def _deformation(self, factors: Factors) -> tuple[Float[np.ndarray, " frames"], Deformation]:
+        components, weights = (array.astype(real_dtype()) for array in factors)
+        model, problem = with_components(self.model, components), self.problem
+        return deformation(model, weights, self.grid, problem.reference.array, problem.mask)  # type: ignore[return-value]
 
     def _budget(self, iterations: int) -> Budget:
         return Budget(np.asarray(iterations, np.int32), np.asarray(self.plan.tolerance, real_dtype()))
 
-    def _organ_residual(self, level: int, found: Pass, state: Progress) -> Float[np.ndarray, " frames"]:
-        """Fine detail is often noise, so frames are not judged on it."""
-        coarse = level == 0 or self.plan.levels[level].resolution >= 0.8 * self.length
-        return found.relative_residual * has_signal(self.samples[level]) if coarse else state.organ_residual
+    def _coarse_residual(self, level: int, found: FrameResiduals, state: Progress) -> Float[np.ndarray, " frames"]:
+        coarse = level == 0 or shows_anatomy(self.plan.levels[level], self.grid)
+        return found.relative_residual * has_signal(self.samples[level]) if coarse else state.coarse_residual

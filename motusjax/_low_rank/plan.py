@@ -9,10 +9,15 @@ from jaxtyping import Bool
 from .._inputs.image import Image, require_image
 from .._inputs.kspace import KSpace, require_kspace
 from .._models import LowRank
-from .._models.penalties import Bending, Curvature, Penalty
+from .._models.detail import finest_resolution
+from .._models.low_rank import MOST_CHOSEN_RANK, rank_is_free
+from .._models.penalties import Penalty, rescaled, resolution_bending
 from .._solve import Problem
+from .._solve.adaptive import left_to_data
+from .._solve.coil_shading import for_deep_tissue
 from .._solve.levels import used_samples, within
-from .._solve.shading import eased
+from .._solve.problem import plan_of, replanned
+from .._support.arrays import changed
 
 # Rounds at the first level, which all explore, and at each later one.
 _FIRST_ROUNDS, _LATER_ROUNDS = 3, 2
@@ -30,10 +35,12 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
     usual = {"tolerance": 5e-3, "accuracy": 1e-2} if grid.ndim == 3 else {"tolerance": 1e-3, "accuracy": 1e-3}
     if grid.ndim == 2 and kspace.coils > 1:
         # Coils make a round dear. They place a component as well with four voxels between knots and fewer digits.
-        usual = {"tolerance": 1e-3, "accuracy": 1e-2, "resolution": 1.5 * model._finest_resolution(grid)}
+        usual = {"tolerance": 1e-3, "accuracy": 1e-2, "resolution": 1.5 * finest_resolution(model, grid)}
+    if rank_is_free(model):
+        model = changed(model, rank=min(MOST_CHOSEN_RANK, max(len(kspace) // 2, model.rank)))
     given = {name: value for name, value in options.items() if value is not None}
     problem = Problem(reference, kspace, model, **{**usual, **given, "optimiser": "lbfgs"})
-    finest = problem._plan.levels[-1]
+    finest = plan_of(problem).levels[-1]
     trajectory, used = used_samples(kspace)
     # Frames that repeat one trajectory add no detail, only states of motion.
     pooled = (within(trajectory, finest.band) & used).sum() / min(len(trajectory), model.rank)
@@ -41,18 +48,16 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
     # Pooled samples leave any lattice.
     levels = tuple(
         dataclasses.replace(level, transform=dataclasses.replace(level.transform, lattice=None))
-        for level in problem._plan.levels
+        for level in plan_of(problem).levels
     )
-    defaults = eased(model._spline.default_penalties(grid, supported), reference, problem.sensitivities)
-    return problem._with(
-        _plan=dataclasses.replace(problem._plan, levels=levels, supported=supported),
-        penalties=problem.penalties if "penalties" in given else defaults,
-    )
+    defaults = for_deep_tissue(model.default_penalties(grid, supported), reference, problem.sensitivities)
+    problem = changed(problem, penalties=problem.penalties if "penalties" in given else defaults)
+    return left_to_data(replanned(problem, levels=levels, supported=supported))
 
 
 def schedule(problem: Problem) -> list[int]:
     """The level of each round."""
-    later = range(1, len(problem._plan.levels))
+    later = range(1, len(plan_of(problem).levels))
     # Several coils settle the weights better and make a round dear, so over several levels one round each will do.
     rounds = 1 if problem.kspace.coils > 1 and len(later) > 1 else _LATER_ROUNDS
     return [0] * _FIRST_ROUNDS + [level for level in later for _ in range(rounds)]
@@ -65,9 +70,11 @@ def held_out_frames(count: int) -> Bool[np.ndarray, " frames"]:
 
 def level_penalties(problem: Problem, level: int) -> tuple[Penalty, ...]:
     """Coarse levels keep only the penalties that need no grid, which would cost more there than the data do."""
-    plan, model = problem._plan, problem.model
-    assert isinstance(model, LowRank)
+    plan = plan_of(problem)
     if level == len(plan.levels) - 1:
         return problem.penalties
-    guides = model._spline._guiding_penalties(problem.reference.grid, plan.levels[level].resolution)
-    return (*(term for term in problem.penalties if type(term) in (Bending, Curvature)), *guides)
+    guide = resolution_bending(problem.reference.grid, plan.levels[level].resolution)
+    from .._solve.stiffness import K  # TEMPORARY
+
+    guide = rescaled(guide, K["g"])
+    return (*(term for term in problem.penalties if term.role == "bending"), guide)

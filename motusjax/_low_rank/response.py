@@ -10,6 +10,8 @@ from jaxtyping import Array, Complex, Float, Int
 from .._forward import Operator
 from .._models import LowRank, Model
 from .._models.base import Parameters
+from .._models.bspline import knots_of
+from .._models.low_rank import spline_of
 from .._support.arrays import along_axes, complex_dtype, real_dtype
 from .._support.memory import memory_limit
 from .factors import voxels_of
@@ -108,7 +110,7 @@ def _drift_degrees(operator: Operator, rank: int, drift: float) -> Int[np.ndarra
 
 def _reach(operator: Operator, model: LowRank) -> Float[np.ndarray, " R"]:
     """The phase in radians, at the edge of the band, that a unit of each weight gives all but the fastest tissue."""
-    bases = model._spline._bases(operator.grid, voxels_of(operator).voxels)
+    bases = knots_of(spline_of(model), operator.grid).bases(voxels_of(operator).voxels)
     power = np.abs(voxels_of(operator).moving).ravel() ** 2
     speeds = [np.linalg.norm(along_axes(c, bases), axis=0).ravel() for c in np.asarray(model.components)]
     fast = [np.quantile(speed, 0.98, weights=power, method="inverted_cdf") for speed in speeds]

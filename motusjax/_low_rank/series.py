@@ -21,10 +21,11 @@ _LINEAR = 0.1
 _OUTLIER = 6.0
 
 
-class Pass(NamedTuple):
+class FrameResiduals(NamedTuple):
     """`residual` is in the model's units, and `evidence` is the factor on each squared residual in the frame's cost.
 
     `trust` falls from 1 to 0 for frames that the model explains far worse than the rest, or that have no signal.
+    `curvature` and `noise` are as in `Linearisation`.
     """
 
     weights: Weights
@@ -33,6 +34,14 @@ class Pass(NamedTuple):
     evidence: Float[np.ndarray, "frames M"]
     relative_residual: Float[np.ndarray, " frames"]
     trust: Float[np.ndarray, " frames"]
+    curvature: Float[np.ndarray, "frames R R"]
+    noise: Float[np.ndarray, " frames"]
+
+
+def weighted_residual(found: FrameResiduals, samples: Samples) -> Complex[np.ndarray, "frames n"]:
+    """As `Samples.residual` gives it."""
+    roots = np.asarray(samples.root_weights)
+    return (-found.gain[:, None, None] * roots[:, None] * found.residual).reshape(len(roots), -1)
 
 
 def has_signal(samples: Samples) -> Bool[np.ndarray, " frames"]:
@@ -53,21 +62,21 @@ def in_chunks(
 
 def sweep(
     response: Response, samples: Samples, start: Weights, prior: Prior | None, smoothness: float, workers: Workers
-) -> Pass:
+) -> FrameResiduals:
     """Fit the weights from `start`. Without a prior they stay there."""
     k, weights, measured = np.asarray(samples.trajectory), start, samples.measured
 
     def task(expansion: Expansion, rows: slice) -> tuple[Any, ...]:
         part = samples.rows(rows)
         if prior is None:
-            found, local = weights[rows], linearise(expansion, part, weights[rows])
+            found, linear = weights[rows], linearise(expansion, part, weights[rows])
         else:
             bounds = (response.low, response.high)
             short = 1e-3 if isinstance(response, Table) else _LINEAR * response.resolution
-            found, local = fit_weights(expansion, part, weights[rows], prior, bounds, _STEPS, short)
-        return found, local.columns[:, 0].copy(), local.gain, local.cost, local.curvature
+            found, linear = fit_weights(expansion, part, weights[rows], prior, bounds, _STEPS, short)
+        return found, linear.columns[:, 0].copy(), linear.gain, linear.cost, linear.curvature, linear.noise
 
-    weights, predicted, gain, cost, curvature = in_chunks(response, k, workers, task)
+    weights, predicted, gain, cost, curvature, noise = in_chunks(response, k, workers, task)
     power = (np.abs(measured) ** 2).sum(1, dtype=float)
     relative = np.where(power > 0, cost / np.where(power > 0, power, 1), 1)
     usable = has_signal(samples) & (gain != 0)
@@ -82,4 +91,13 @@ def sweep(
         samples.values.shape
     )
     evidence = roots**2 * (usable * np.abs(gain) ** 2)[:, None]
-    return Pass(weights, gain, residual / np.where(roots > 0, roots, 1)[:, None], evidence, np.sqrt(relative), trust)
+    return FrameResiduals(
+        weights,
+        gain,
+        residual / np.where(roots > 0, roots, 1)[:, None],
+        evidence,
+        np.sqrt(relative),
+        trust,
+        curvature,
+        noise,
+    )

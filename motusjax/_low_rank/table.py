@@ -18,6 +18,7 @@ from .._fourier.spectrum import interpolated, kernel_width
 from .._inputs.grid import centred_grid
 from .._models import BSpline, LowRank
 from .._models.base import Parameters, grid_points
+from .._models.low_rank import spline_of
 from .._support.arrays import complex_dtype, real_dtype
 from .._support.memory import require_memory
 from .polynomial import Polynomial
@@ -52,7 +53,7 @@ class Table:
         values = np.empty((terms, entries_per_term(operator)), complex_dtype())
         weights, shifts = np.hsplit(polynomial.nodes.astype(real_dtype()), [model.rank])
         fields = np.tensordot(weights, np.asarray(model.components), 1).astype(real_dtype())
-        workers.each(_spectrum, (_on_lattice(operator), model._spline), (fields, shifts), values.__setitem__)
+        workers.each(_spectrum, (_on_lattice(operator), spline_of(model)), (fields, shifts), values.__setitem__)
         table = np.empty(values.shape[::-1], values.dtype)
         from_nodes = polynomial.from_nodes.astype(real_dtype())
         for first in range(0, len(table), _BLOCK_ROWS):

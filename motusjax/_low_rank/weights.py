@@ -24,7 +24,7 @@ class Prior(NamedTuple):
         return cls(weights.mean(0), np.linalg.inv(covariance))
 
 
-class Local(NamedTuple):
+class Linearisation(NamedTuple):
     """The weighted misfit around some weights.
 
     Attributes:
@@ -45,7 +45,7 @@ class Local(NamedTuple):
     noise: Float[np.ndarray, " frames"]
 
 
-def linearise(expansion: Expansion, samples: Samples, weights: Weights) -> Local:
+def linearise(expansion: Expansion, samples: Samples, weights: Weights) -> Linearisation:
     columns, measured = samples.weigh(expansion(weights)), samples.measured
     values, slopes = columns[:, 0], columns[:, 1:]
     gain, drift = best_gain(values, measured), best_gain(values[:, None], slopes)
@@ -56,7 +56,7 @@ def linearise(expansion: Expansion, samples: Samples, weights: Weights) -> Local
     gradients = slopes * residual[:, None]
     noise = (np.vecdot(gradients, gradients).real / (gram.diagonal(0, 1, 2) + _TINY)).mean(1) / 2 + _TINY
     curvature = (np.abs(gain) ** 2)[:, None, None] * gram
-    return Local(columns, gain, drift, np.vecdot(residual, residual).real, slope, curvature, noise)
+    return Linearisation(columns, gain, drift, np.vecdot(residual, residual).real, slope, curvature, noise)
 
 
 def fit_weights(
@@ -67,43 +67,43 @@ def fit_weights(
     bounds: tuple[Float[np.ndarray, " R"], Float[np.ndarray, " R"]],
     steps: int,
     short: float = 1e-3,
-) -> tuple[Weights, Local]:
+) -> tuple[Weights, Linearisation]:
     """The most probable weights within `bounds`, and the misfit there.
 
     Once every frame's step is under `short` mm, or a fifth of its standard error, it is taken on trust as the last.
     """
     weights = np.minimum(np.maximum(start, bounds[0]), bounds[1])
-    local, length = linearise(expansion, samples, weights), np.ones((len(start), 1))
+    linear, length = linearise(expansion, samples, weights), np.ones((len(start), 1))
     for _ in range(steps):
-        pull = (prior.mean - weights) @ prior.precision * local.noise[:, None]
-        system, downhill = local.curvature + local.noise[:, None, None] * prior.precision, local.slope + pull
+        prior_slope = (prior.mean - weights) @ prior.precision * linear.noise[:, None]
+        system, downhill = linear.curvature + linear.noise[:, None, None] * prior.precision, linear.slope + prior_slope
         change = length * np.linalg.solve(system, downhill[..., None])[..., 0]
         trial = np.minimum(np.maximum(weights + change, bounds[0]), bounds[1])
         change = trial - weights
-        settled = np.vecdot(change, downhill) <= 0.04 * local.noise + short**2
+        settled = np.vecdot(change, downhill) <= 0.04 * linear.noise + short**2
         if settled.all():
-            return trial, _extrapolated(local, change)
+            return trial, _extrapolated(linear, change)
         new = linearise(expansion, samples, trial)
-        surprise = np.vecdot(change, local.noise[:, None] * (change @ prior.precision) - 2 * pull)
-        better = new.cost + surprise < local.cost
+        surprise = np.vecdot(change, linear.noise[:, None] * (change @ prior.precision) - 2 * prior_slope)
+        better = new.cost + surprise < linear.cost
         if better.all():
-            weights, local, length = trial, new, np.minimum(2 * length, 1)
+            weights, linear, length = trial, new, np.minimum(2 * length, 1)
             continue
         weights = np.where(better[:, None], trial, weights)
-        local = Local(*(np.where(better, a.T, b.T).T for a, b in zip(new, local, strict=True)))
+        linear = Linearisation(*(np.where(better, a.T, b.T).T for a, b in zip(new, linear, strict=True)))
         length = np.where(better[:, None], np.minimum(2 * length, 1), length / 4)
-    return weights, local
+    return weights, linear
 
 
-def _extrapolated(local: Local, change: Weights) -> Local:
-    bend = np.vecdot(local.curvature, change[:, None])
-    columns = local.columns.copy()
+def _extrapolated(linear: Linearisation, change: Weights) -> Linearisation:
+    bend = np.vecdot(linear.curvature, change[:, None])
+    columns = linear.columns.copy()
     columns[:, 0] += (change.astype(columns.real.dtype)[..., None] * columns[:, 1:]).sum(1)
-    cost = np.maximum(local.cost + np.vecdot(change, bend - 2 * local.slope), 0)
-    growth = 1 + np.vecdot(change, local.drift)
+    cost = np.maximum(linear.cost + np.vecdot(change, bend - 2 * linear.slope), 0)
+    growth = 1 + np.vecdot(change, linear.drift)
     columns *= growth[:, None, None].astype(columns.dtype)
-    gain = local.gain / growth
-    return Local(columns, gain, local.drift, cost, local.slope - bend, *local[-2:])
+    gain = linear.gain / growth
+    return Linearisation(columns, gain, linear.drift, cost, linear.slope - bend, *linear[-2:])
 
 
 def smooth_in_time(weights: Weights, precision: Float[np.ndarray, "frames R R"], frames: float) -> Weights:

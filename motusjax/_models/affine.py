@@ -1,36 +1,29 @@
 """Motion that is a matrix and a translation."""
 
-import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs.grid import Grid, bounded_grid
+from .._inputs.grid import Grid
 from .._support.arrays import positive_number
-from .base import Model, Parameters
+from .base import Model, Parameters, defined_in, is_affine
 
 
-class AffineFamily(Model):
-    """Models of the form `T(r) = A r + v`, whose signal follows from the reference's spectrum."""
-
-    @abc.abstractmethod
-    def _affine(self, parameters: Parameters) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
-        """`A - I`, which keeps its digits for small motion, and `v` in mm."""
-
-    def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
-        strain, translation = self._affine(parameters)
-        return jnp.matmul(points, strain.T, precision="highest") + translation[None]
-
-    def _finest_resolution(self, grid: Grid) -> float:
-        return float(grid.fov.max()) / (32 if grid.ndim == 3 else 128)
-
-    def _probe_grid(self, grid: Grid, density: int) -> Grid:
-        return bounded_grid(grid, 2 * density)
+def _affine_map(model: Model, parent: type[Model]) -> Callable[..., tuple[Array, Array]]:
+    """A subclass that overrides `displacement` has lost `affine_map`, but may still call its parent's displacement."""
+    return (type(model) if is_affine(model) else parent).affine_map
 
 
-class Rigid(AffineFamily):
+def _displacement(
+    strain: Float[Array, "d d"], translation: Float[Array, " d"], points: Float[Array, "P d"]
+) -> Float[Array, "P d"]:
+    return jnp.matmul(points, strain.T, precision="highest") + translation[None]
+
+
+class Rigid(Model):
     """A rotation about voxel `shape // 2`, then a translation.
 
     The parameters are a rotation vector in radians (one angle in 2D) followed by the translation in mm.
@@ -39,7 +32,10 @@ class Rigid(AffineFamily):
     def initial(self, grid: Grid) -> Float[np.ndarray, " parameters"]:
         return np.zeros(6 if grid.ndim == 3 else 3)
 
-    def _affine(self, parameters: Parameters) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
+        return _displacement(*_affine_map(self, Rigid)(self, parameters), points)
+
+    def affine_map(self, parameters: Parameters) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
         if len(parameters) == 3:
             rotation, translation = parameters[:1], parameters[1:]
             generator = rotation[0] * np.array([[0, -1], [1, 0]], parameters.dtype)
@@ -55,7 +51,7 @@ class Rigid(AffineFamily):
         return first * generator + second * jnp.matmul(generator, generator, precision="highest"), translation
 
 
-class Affine(AffineFamily):
+class Affine(Model):
     """`T(r) = A r + v` within box constraints. The parameters are the `(d, d + 1)` array `[A - I, v]`.
 
     Args:
@@ -75,11 +71,19 @@ class Affine(AffineFamily):
     def initial(self, grid: Grid) -> Float[np.ndarray, "d d+1"]:
         return np.zeros((grid.ndim, grid.ndim + 1))
 
-    def _affine(self, parameters: Parameters) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
+        return _displacement(*_affine_map(self, Affine)(self, parameters), points)
+
+    def affine_map(self, parameters: Parameters) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
         return parameters[:, :-1], parameters[:, -1]
 
-    def _bounds(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    def parameter_bounds(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         limit = np.full((grid.ndim, grid.ndim + 1), self.max_entry)
         limit[:, -1] = self.max_translation or grid.fov.max() / 2
         identity = np.eye(*limit.shape)
         return -limit - identity, limit - identity
+
+
+def is_rigid(model: Model) -> bool:
+    """Whether the parameters are a rotation vector and a translation."""
+    return defined_in(type(model), "affine_map") is Rigid

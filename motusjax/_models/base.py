@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,21 +11,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs.grid import Grid, anatomical_length, bounded_grid
+from .._inputs.grid import Grid, anatomical_length, bounded_grid, make_grid, tiling_grid
 from .._support.arrays import AnyArray, real_dtype
 from .field import Axes, Field
-from .penalties import Penalty
-from .scaling import Scaling
+from .penalties import Penalty, tissue_penalties
 
 Parameters = Float[Array, "*parameters"]
 PointMap = Callable[[Float[Array, "P d"]], Float[Array, "P d"]]
+
+# A model with more is taken to be a free-form deformation, which needs regularisation.
+FEW_PARAMETERS = 64
+# For each defining method, the hooks that stand in for it, and so no longer hold in a subclass that overrides it.
+_SHORTCUTS = ("field_on_grid", "affine_map", "coarse_model", "convert_parameters")
+_RELYING_ON = {"displacement": _SHORTCUTS, "initial": ("coarse_model", "convert_parameters", "step_scaling")}
 
 
 class Model(eqx.Module):
     """A family of displacements. Subclass it and define `initial` and `displacement` to add your own.
 
-    In both, `grid` is the reference's grid, for models that depend on its dimension or field of view.
+    The other methods are optional hooks with defaults that suit any model. In all of them `grid` is the reference's
+    grid. A subclass that overrides `displacement` loses its parent's shortcuts to it, so that the override is fitted.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for method, hooks in _RELYING_ON.items():
+            for hook in hooks:
+                if defined_in(cls, hook) is not Model and _depth(cls, method) < _depth(cls, hook):
+                    setattr(cls, hook, vars(Model)[hook])
 
     @abc.abstractmethod
     def initial(self, grid: Grid) -> Float[AnyArray, "*parameters"]:
@@ -35,71 +49,93 @@ class Model(eqx.Module):
         """How far each point moves, in mm. Each row of the result may depend on its own point only."""
 
     def default_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
-        """The penalties that apply unless others are given, for data that resolve `resolution` mm."""
-        return ()
+        """The penalties that apply unless others are given, for data that resolve `resolution` mm.
 
-    def _checked_displacement(
-        self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid
-    ) -> Float[Array, "P d"]:
-        found = self.displacement(parameters, points, grid)
-        if jnp.shape(found) != points.shape:
-            raise ValueError(
-                f"{type(self).__name__}.displacement gave shape {jnp.shape(found)} for points of shape {points.shape}: "
-                "return one vector for each point, for example with jnp.broadcast_to."
-            )
-        return found
+        A model of up to 64 parameters has none, and a larger one has those of soft tissue.
+        """
+        return tissue_penalties(grid, resolution) if is_free_form(self, grid) else ()
 
-    def _check_fit(self, grid: Grid) -> None:
-        """Refuse a model that no data on `grid` could fix, before any work is done."""
+    def feature_size(self, grid: Grid) -> Float[np.ndarray, " d"] | float:
+        """The size in mm of the finest detail in the displacement, such as a knot spacing. By default 18 mm.
 
-    def _guiding_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
-        """What a coarse level adds, to keep the field from bending in ways that its samples cannot see."""
-        return ()
+        Penalties are sampled twice across it, and k-space is fitted down to a sixth of it.
+        """
+        return anatomical_length(grid)
 
-    def _coarsened(self, grid: Grid, resolution: float) -> "Model":
-        """The model that a coarse level fits instead: one with no more detail than `resolution` mm can show."""
-        return self
-
-    def _transfer(self, parameters: AnyArray, source: "Model", grid: Grid) -> AnyArray:
-        """The `(frames, ...)` parameters of `source`, a coarsened or finer form of this model, as this model's."""
-        return parameters
-
-    def _bounds(self, grid: Grid) -> tuple[np.ndarray, np.ndarray] | None:
-        """Lower and upper limits on the parameters."""
+    def parameter_bounds(self, grid: Grid) -> tuple[np.ndarray, np.ndarray] | None:
+        """Lower and upper limits in the shape of the parameters, or None for no limits."""
         return None
 
-    def _finest_resolution(self, grid: Grid) -> float:
-        """Detail finer than this, in mm, is not worth the voxels that it takes to model it."""
-        return anatomical_length(grid) / 6
+    def field_on_grid(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:
+        """The displacement and its derivatives at the voxels of `at`. Most of a fit's time outside the NUFFT goes here.
 
-    def _probe_grid(self, grid: Grid, density: int) -> Grid:
-        """Where penalties and folds are looked for: about `density` points across the model's finest feature."""
-        return bounded_grid(grid, 12 * density)
+        By default `displacement` is differentiated at every voxel.
+        """
 
-    def _field(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:
         def sample(axes: Axes) -> Float[Array, "d *shape"]:
             points = grid_points(at).reshape(at.ndim, -1).T
-            function: PointMap = partial(self._checked_displacement, parameters, grid=grid)
+            function: PointMap = partial(checked_displacement, self, parameters, grid=grid)
             for axis in axes:
                 function = partial(_differentiated, function, axis)
             return function(points).T.reshape(at.ndim, *at.shape)
 
         return Field(at, anatomical_length(grid), sample)
 
-    def _preconditioner(self, grid: Grid, stiffness: Float[AnyArray, ""]) -> Scaling:
-        """`stiffness` is the total weight of the penalties on second derivatives."""
-        return Scaling(self._leverage_factors(grid))
+    def affine_map(self, parameters: Parameters) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+        """`A - I` and `v` in mm, for a model of the form `T(r) = A r + v`.
 
-    @eqx.filter_jit
-    def _leverage_factors(self, grid: Grid) -> Parameters:
-        at = bounded_grid(grid, 12)
-        points = grid_points(at).reshape(at.ndim, -1).T
-        _, pull_back = jax.vjp(lambda p: self._checked_displacement(p, points, grid), no_motion(self, grid))
-        # Random probes estimate each parameter's leverage without a Jacobian, whatever the number of parameters.
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (32, *points.shape)).astype(real_dtype())
-        leverage = jnp.sqrt((jax.vmap(pull_back)(probes)[0] ** 2).mean(0) / at.size)
-        scale = jax.lax.stop_gradient(1 / jnp.where(leverage > 1e-6 * leverage.max(), leverage, jnp.inf))
-        return jnp.where(scale > 0, scale, 1)
+        A model that defines this is fitted from the reference's spectrum, which is far faster than moving its voxels.
+        """
+        raise TypeError(f"{type(self).__name__} motion has no matrix or translation: use displacement().")
+
+    def coarse_model(self, grid: Grid, resolution: float) -> "Model":
+        """What a coarse level fits instead: a model with no more detail than `resolution` mm can show."""
+        return self
+
+    def convert_parameters(self, parameters: AnyArray, source: "Model", grid: Grid) -> AnyArray:
+        """The `(frames, ...)` parameters of `source`, a coarser or finer form of this model, as this model's.
+
+        It must be linear, as it also converts changes of the parameters.
+        """
+        return parameters
+
+    def step_scaling(self, grid: Grid, stiffness: Float[AnyArray, ""]) -> tuple[AnyArray, tuple[AnyArray, ...]]:
+        """The preconditioner of L-BFGS, under which a step of unit length should move tissue by about 1 mm.
+
+        Args:
+            grid: The reference's grid.
+            stiffness: The total weight of the penalties on second derivatives.
+
+        Returns:
+            Factors on the entries of a step, and matrices that are then applied along each axis but the last, or `()`.
+        """
+        return _leverage_factors(self, grid), ()
+
+    def _field(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:  # TEMPORARY
+        return self.field_on_grid(parameters, grid, at)
+
+    def _affine(self, parameters: Parameters) -> Any:  # TEMPORARY
+        return self.affine_map(parameters)
+
+    def _checked_displacement(self, parameters: Parameters, points: Any, grid: Grid) -> Any:  # TEMPORARY
+        return checked_displacement(self, parameters, points, grid)
+
+
+def defined_in(kind: type, method: str) -> type:
+    return kind.__mro__[_depth(kind, method)]
+
+
+def _depth(kind: type, method: str) -> int:
+    return next(depth for depth, parent in enumerate(kind.__mro__) if method in vars(parent))
+
+
+def is_affine(model: Model) -> bool:
+    kind = type(model)
+    return vars(defined_in(kind, "affine_map"))["affine_map"] is not vars(Model)["affine_map"]
+
+
+def is_free_form(model: Model, grid: Grid) -> bool:
+    return np.size(model.initial(grid)) > FEW_PARAMETERS
 
 
 def require_model(value: object) -> Model:
@@ -113,6 +149,32 @@ def no_motion(model: Model, grid: Grid) -> Parameters:
     return jnp.asarray(model.initial(grid), real_dtype())
 
 
+def checked_displacement(
+    model: Model, parameters: Parameters, points: Float[Array, "P d"], grid: Grid
+) -> Float[Array, "P d"]:
+    found = model.displacement(parameters, points, grid)
+    if jnp.shape(found) != points.shape:
+        raise ValueError(
+            f"{type(model).__name__}.displacement gave shape {jnp.shape(found)} for points of shape {points.shape}: "
+            "return one vector for each point, for example with jnp.broadcast_to."
+        )
+    return found
+
+
+def feature_counts(model: Model, grid: Grid) -> Float[np.ndarray, " d"]:
+    """How many of the model's finest features span the field of view."""
+    return np.maximum(np.round(grid.fov / model.feature_size(grid)), 1).astype(int)
+
+
+def probe_grid(model: Model, grid: Grid, density: int) -> Grid:
+    """Where penalties and folds are looked for: about `density` points across the model's finest feature."""
+    if is_affine(model):
+        return bounded_grid(grid, 2 * density)
+    # From face to face, as the field is least constrained there.
+    intervals = density * feature_counts(model, grid)
+    return make_grid(intervals + 1, grid.fov / intervals, grid.low)
+
+
 def grid_points(grid: Grid) -> Float[Array, "d *shape"]:
     """Built by broadcasting, so that a compiled program holds the axes and not every point."""
     return jnp.stack(jnp.meshgrid(*[axis.astype(real_dtype()) for axis in grid.axes], indexing="ij"))
@@ -120,3 +182,21 @@ def grid_points(grid: Grid) -> Float[Array, "d *shape"]:
 
 def _differentiated(function: PointMap, axis: int, points: Float[Array, "P d"]) -> Float[Array, "P d"]:
     return jax.jvp(function, (points,), (jnp.zeros_like(points).at[:, axis].set(1),))[1]
+
+
+@eqx.filter_jit
+def _leverage_factors(model: Model, grid: Grid) -> Parameters:
+    """One over the root mean square displacement that a unit of each parameter gives."""
+    free = is_free_form(model, grid)
+    at = tiling_grid(grid, 2 * feature_counts(model, grid)) if free else bounded_grid(grid, 12)
+    points = grid_points(at).reshape(at.ndim, -1).T
+    _, pull_back = jax.vjp(lambda p: checked_displacement(model, p, points, grid), no_motion(model, grid))
+    # Random probes estimate each parameter's leverage without a Jacobian, whatever the number of parameters.
+    probes = jax.random.rademacher(jax.random.key(0), (32, *points.shape), real_dtype())
+    leverage = jax.lax.stop_gradient(jnp.sqrt((jax.lax.map(pull_back, probes)[0] ** 2).mean(0) / at.size))
+    active = leverage > 1e-6 * leverage.max()
+    if not free:
+        return 1 / jnp.where(active, leverage, 1)
+    # A parameter that does little at rest, as in a network's hidden layers or at the rim of a grid, may soon do more.
+    typical = jnp.exp(jnp.log(jnp.where(active, leverage, 1)).sum() / jnp.maximum(active.sum(), 1))
+    return 1 / jnp.maximum(leverage, typical)

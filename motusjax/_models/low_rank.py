@@ -1,6 +1,6 @@
 """A few spatial components that all frames share, each scaled by a weight that changes from frame to frame."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,10 +8,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs.grid import Grid
-from .._support.arrays import AnyArray, numeric, whole_number
-from .base import Model, Parameters
+from .._support.arrays import AnyArray, changed, numeric, whole_number
+from .base import Model, Parameters, defined_in
 from .bspline import BSpline
 from .field import Field
+from .penalties import Penalty
+
+# The components that are tried if the rank is left to the data, and the fewest that are kept.
+MOST_CHOSEN_RANK, LEAST_CHOSEN_RANK = 4, 2
+
+
+class _FreeRank(int):
+    """A rank that the user did not give."""
 
 
 class LowRank(Model):
@@ -21,7 +29,8 @@ class LowRank(Model):
     mean square for each mm of weight, come strongest first, and are signed so that their largest weight is positive.
 
     Args:
-        rank: The number of components.
+        rank: The number of components. By default `reconstruct` keeps as many as the data support, from 2 to 4.
+            A component that only fits noise is set to zero.
         spacing: The distance between knots in mm, as for `BSpline`.
         count: Instead of `spacing`, the number of splines, as for `BSpline`.
         smoothness: Smooth the weights in time over about this many frames. Zero leaves the frames' order unused.
@@ -37,14 +46,13 @@ class LowRank(Model):
 
     def __init__(
         self,
-        rank: int = 2,
+        rank: int | None = None,
         *,
         spacing: Any = None,
         count: Any = None,
         smoothness: float = 0,
         components: ArrayLike | None = None,
     ) -> None:
-        self.rank = whole_number(rank, "rank")
         spline = BSpline(spacing, count=count)
         self.spacing, self.count = spline.spacing, spline.count
         frames = numeric(smoothness, "smoothness", real=True)
@@ -52,11 +60,14 @@ class LowRank(Model):
             raise ValueError(f"smoothness must be one number of frames that is not negative, not {smoothness!r}.")
         self.smoothness = float(frames)
         self.components = None if components is None else numeric(components, "components", real=True)
+        usual = len(self.components) if self.components is not None and self.components.ndim else LEAST_CHOSEN_RANK
+        self.rank = whole_number(usual if rank is None else rank, "rank")
+        self.rank = _FreeRank(self.rank) if rank is None and components is None else self.rank
         if self.components is not None and self.components.shape[:1] != (self.rank,):
             raise ValueError(f"components has shape {self.components.shape}; its first axis must be the rank, {rank}.")
 
     def initial(self, grid: Grid) -> Float[np.ndarray, " rank"]:
-        expected = (self.rank, *self._spline.initial(grid).shape)
+        expected = (self.rank, *spline_of(self).initial(grid).shape)
         if self.components is not None and self.components.shape != expected:
             raise ValueError(
                 f"components has shape {self.components.shape}, but these knots and this field of view need "
@@ -65,35 +76,40 @@ class LowRank(Model):
         return np.zeros(self.rank)
 
     def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
-        return self._spline.displacement(self._coefficients(parameters), points, grid)
+        return spline_of(self).displacement(_coefficients(self, parameters), points, grid)
 
-    @property
-    def _spline(self) -> BSpline:
-        return BSpline(self.spacing, count=self.count)
+    def default_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
+        return spline_of(self).default_penalties(grid, resolution) if self.components is None else ()
 
-    def _with_components(self, components: Float[AnyArray, "rank *counts d"]) -> "LowRank":
-        return LowRank(
-            self.rank, spacing=self.spacing, count=self.count, smoothness=self.smoothness, components=components
+    def feature_size(self, grid: Grid) -> Float[np.ndarray, " d"]:
+        return spline_of(self).feature_size(grid)
+
+    def field_on_grid(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:
+        return spline_of(self).field_on_grid(_coefficients(self, parameters), grid, at)
+
+
+def is_low_rank(model: Model) -> TypeGuard[LowRank]:
+    """Whether the displacement is the weighted sum of the components, as it is unless a subclass says otherwise."""
+    return defined_in(type(model), "displacement") is LowRank
+
+
+def spline_of(model: LowRank) -> BSpline:
+    """The model of one component."""
+    return BSpline(model.spacing, count=model.count)
+
+
+def rank_is_free(model: LowRank) -> bool:
+    return isinstance(model.rank, _FreeRank)
+
+
+def with_components(model: LowRank, components: Float[AnyArray, "rank *counts d"]) -> LowRank:
+    return changed(model, rank=len(components), components=components)
+
+
+def _coefficients(model: LowRank, weights: Parameters) -> Float[Array, "*counts d"]:
+    if model.components is None:
+        raise ValueError(
+            "This LowRank has no components yet: fit them with motusjax.reconstruct, then use result.motion.model. "
+            "A subclass that overrides displacement must be given its components."
         )
-
-    def _coefficients(self, weights: Parameters) -> Float[Array, "*counts d"]:
-        if self.components is None:
-            raise ValueError(
-                "This LowRank has no components yet: fit them with motusjax.reconstruct, then use result.motion.model."
-            )
-        return jnp.tensordot(weights, jnp.asarray(self.components, weights.dtype), 1, precision="highest")
-
-    def _check_fit(self, grid: Grid) -> None:
-        if self.components is None:
-            self._spline._check_fit(grid)
-
-    def _finest_resolution(self, grid: Grid) -> float:
-        spline = self._spline._finest_resolution(grid)
-        # In 3D the cost grows with the cube of the resolution, and a series pins smooth components without it.
-        return spline if grid.ndim == 2 else 5 * spline
-
-    def _probe_grid(self, grid: Grid, density: int) -> Grid:
-        return self._spline._probe_grid(grid, density)
-
-    def _field(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:
-        return self._spline._field(self._coefficients(parameters), grid, at)
+    return jnp.tensordot(weights, jnp.asarray(model.components, weights.dtype), 1, precision="highest")

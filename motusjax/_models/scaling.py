@@ -4,7 +4,11 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
+from .._inputs.grid import Grid
 from .._support.arrays import AnyArray, along_axes, namespace
+from .base import Model
+from .field import BENDING, Stiffness
+from .penalties import Penalty, total_weight
 
 
 class Scaling(NamedTuple):
@@ -23,6 +27,23 @@ class Scaling(NamedTuple):
 
     def transposed(self, gradient: Float[AnyArray, "*parameters"]) -> Float[Any, "*parameters"]:
         return _in_modes(gradient, tuple(matrix.T for matrix in self.modes)) * self.factors
+
+
+def preconditioner(
+    model: Model, grid: Grid, penalties: tuple[Penalty, ...], stiffness: Stiffness | None = None
+) -> Scaling:
+    # Sliding has given way over much of a real field.
+    weight = total_weight(penalties, "bending") + 0.2 * total_weight(penalties, "sliding")
+    if stiffness is not None:
+        xp = namespace(stiffness)
+        weight = weight * xp.exp(xp.log(stiffness[BENDING]).mean())
+    factors, modes = model.step_scaling(grid, weight)
+    # Only a diagonal map takes a box of bounds to a box.
+    return (
+        Scaling(*Model.step_scaling(model, grid, weight))
+        if modes and model.parameter_bounds(grid)
+        else Scaling(factors, tuple(modes))
+    )
 
 
 def _in_modes(values: AnyArray, matrices: tuple[AnyArray, ...]) -> AnyArray:

@@ -15,8 +15,9 @@ from .._forward import CONSERVED
 from .._inputs.grid import Grid, centred_grid
 from .._inputs.image import Geometry, Image, require_image
 from .._inputs.kspace import checked_times
-from .._models import AffineFamily, Model, Rigid
+from .._models import Model, Rigid, is_affine
 from .._models.base import require_model
+from .._models.detail import matching_parameters
 from .._support.arrays import AnyArray, changed, choice, is_traced, numeric, real_dtype, whole_number
 from .._support.memory import require_memory
 from . import maps
@@ -65,7 +66,8 @@ class Motion(eqx.Module):
             raise TypeError(f"grid must be the reference's grid (reference.grid), not {type(grid).__name__}.")
         self.model, self.grid = require_model(model), grid
         self.parameters = numeric(parameters, "parameters", real=True)
-        expected = np.shape(model.initial(grid))
+        self.model = matching_parameters(model, grid, self.parameters.shape[1:])
+        expected = np.shape(self.model.initial(grid))
         if self.parameters.ndim == 0 or self.parameters.shape[1:] != expected:
             raise ValueError(f"parameters has shape {self.parameters.shape}, not a frame axis followed by {expected}.")
         self.mask = None if mask is None else numeric(mask, "mask", real=True)
@@ -163,7 +165,7 @@ class Motion(eqx.Module):
         return PointMaps(self.model, self.parameters, self.shift, self.mask, self.grid)
 
     def _affine(self) -> tuple[Array, Array]:
-        if not isinstance(self.model, AffineFamily):
+        if not is_affine(self.model):
             raise TypeError(f"{type(self.model).__name__} motion has no matrix or translation: use displacement().")
         return jax.vmap(self.model._affine)(jnp.asarray(self.parameters, real_dtype()))
 

@@ -13,10 +13,11 @@ from .._inputs.grid import anatomical_length
 from .._inputs.image import Image
 from .._inputs.kspace import KSpace, require_kspace
 from .._inputs.pooling import Frames
-from .._models import AffineFamily, LowRank, Model
+from .._models import LowRank, Model, is_affine, is_low_rank
 from .._models.base import require_model
+from .._models.detail import finest_resolution
 from .._motion import Motion
-from .._reconstruct import reconstruct
+from .._reconstruct import check_option_names, reconstruct
 from .._result.result import Result
 from .._result.status import FAILED, Status
 from .._solve import Problem
@@ -24,7 +25,7 @@ from .._support.arrays import changed, numeric, whole_number
 from ..coils._calibrate import VirtualCoils, calibrate, calibrate_one_channel, check_virtual_coils
 from .breathing import FEWEST_FRAMES, breathing_signal, check_frames, checked_skip, from_exhale, unsteady_frames
 from .image import blank_like, reconstruct_image
-from .view import View, times, view_of
+from .shading import ShadingSplit, split_shading, times
 
 _FEWEST_FRAMES = 2
 # The share of the frames that makes the first reference.
@@ -72,7 +73,7 @@ def reconstruct_raw(
         progress: Whether to show progress bars. By default, on a terminal.
         **options: The other options of `reconstruct` and `Problem`, except `start` and `coils`.
     """
-    blank, whole = blank_like(field_of_view), isinstance(require_model(model), AffineFamily)
+    blank, whole = blank_like(field_of_view), is_affine(require_model(model))
     check_frames(require_kspace(kspace), _FEWEST_FRAMES)
     check_virtual_coils(virtual_coils, kspace.coils)
     _check_options(blank, kspace, model, options)
@@ -104,47 +105,53 @@ def reconstruct_raw(
     _log.info("Reconstructing a first reference from %d frames.", len(first))
     image = reconstruct_image(blank, kspace[first], **imaging)
 
-    def fit(image: Image, motion: Motion | None, last: bool) -> tuple[Result, View]:
+    def fit(image: Image, motion: Motion | None, last: bool) -> tuple[Result, ShadingSplit]:
         # The spectrum of one image gives affine motion far faster than a model with maps does.
         choice = virtual_coils if last else "uniform" if whole else 1
-        view = view_of(image, coils, choice, sensitivities is None)
+        split = split_shading(image, coils, choice, sensitivities is None)
         settings = {name: options[name] for name in _PHYSICS + _COMPUTING if name in options}
-        settings = {**settings, **(options if last else {}), "coils": view.coils, "start": motion, "progress": progress}
+        settings = {
+            **settings,
+            **(options if last else {}),
+            "coils": split.coils,
+            "start": motion,
+            "progress": progress,
+        }
         if settings.get("resolution") is None:
             settings["resolution"] = _resolution(blank, model, last)
         # Frames on their own say little about a field, so the early rounds fit them jointly.
-        own = model if last or whole or isinstance(model, LowRank) else LowRank(rank=2)
+        own = model if last or whole or is_low_rank(model) else LowRank(rank=2)
         with warnings.catch_warnings():
             if not last:
                 warnings.simplefilter("ignore", UserWarning)
-            return reconstruct(times(image, view.factor), kspace, own, correct=False, **settings), view
+            return reconstruct(times(image, split.factor), kspace, own, correct=False, **settings), split
 
     motion: Motion | None = None
     for index in range(rounds):
         _log.info("Round %d of %d: fitting the motion, then the image.", index + 1, rounds)
         last = index == rounds - 1
-        result, view = fit(image, motion, last)
+        result, split = fit(image, motion, last)
         if index == 0 and gated and not last and breathing is None:
             better = _exhale_by_motion(result.motion, first, skip)
             if better is not first:
                 _log.info("The breathing signal missed exhale: making the reference again from the fitted motion.")
                 first, image = better, reconstruct_image(blank, kspace[better], **imaging)
-                result, view = fit(image, None, last)
+                result, split = fit(image, None, last)
         fitted, motion, used = result.reference, result.motion, _usable(result, steady, last)
         image = reconstruct_image(
             blank, kspace[used], motion=motion[used], start=image, iterations=6 if last else 3, **imaging
         )
     record = {"skip": skip, "rounds": rounds, "first_frames": first.tolist(), "image_frames": len(used)}
-    reference, training = times(image, view.plain_factor), result.motion._training
+    reference, training = times(image, split.plain_factor), result.motion._training
     if training is not None:
         # A tracker divides its signal by the scale of the plain image and maps, and the fit did by that of its own.
-        ratio = _scale(reference, view.plain) / _scale(fitted, view.coils)
+        ratio = _scale(reference, split.plain) / _scale(fitted, split.coils)
         training = training._replace(frames=training.frames._replace(weight=training.frames.weight * ratio**2))
     return dataclasses.replace(
         result,
         motion=changed(result.motion, _training=training),
         reference=reference,
-        coils=view.plain if found is None else changed(view.plain or Coils(np.eye(1)), corrections=found),
+        coils=split.plain if found is None else changed(split.plain or Coils(np.eye(1)), corrections=found),
         _settings=result.settings | {"raw": record},  # type: ignore[arg-type]
     )
 
@@ -160,6 +167,7 @@ def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str
         if options.get(name) is not None:
             raise ValueError(f"{name} belongs to a reference, and this scan has none yet: leave it out.")
     own = {k: v for k, v in options.items() if k not in ("start", "coils", "checkpoint", *_COMPUTING)}
+    check_option_names(own, reconstruct_raw)
     ones = np.ones(blank.shape, np.float32)
     one_coil = KSpace(np.abs(kspace.samples).max(1), kspace.trajectory, weights=kspace.weights)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -192,7 +200,7 @@ def _exhale_by_motion(motion: Motion, chosen: Frames, skip: int) -> Frames:
 
 def _resolution(blank: Image, model: Model, last: bool) -> float:
     """The edge of an image's band is sparsely sampled, and holds the imprint of the very frames that are fitted."""
-    finest = max(2 * min(blank.spacing), model._finest_resolution(blank.grid))
+    finest = max(2 * min(blank.spacing), finest_resolution(model, blank.grid))
     return finest if last else max(finest, 0.9 * anatomical_length(blank.grid))
 
 

@@ -7,17 +7,17 @@ from .._corrections import Coils
 from .._evidence import Example, Record
 from .._evidence.examples import example_of
 from .._inputs.image import Image
-from .._models import LowRank
-from .._models.penalties import Bending, Curvature, Sliding, TotalVariation, VolumeChange
+from .._models import is_low_rank
+from .._models.penalties import total_weight
 from .._motion import Motion
 from .._result.result import Result
 from .._result.status import FAILED, Status
 from .._support.arrays import changed
 from .judge import judged
-from .problem import Problem
+from .problem import Problem, plan_of
 from .summary import FrameFits, settings_of
 
-_PENALTIES = ((Bending, Curvature), (Sliding,), (VolumeChange,), (TotalVariation,))
+_ROLES = ("bending", "sliding", "volume", "variation")
 _MOST_TRAINING = 256
 
 
@@ -35,11 +35,24 @@ def as_result(problem: Problem, fits: FrameFits, reference: Image | None = None,
     record = None
     examples: tuple[Example, ...] = ()
     if fits.evidence is not None:
-        weights = [sum(float(p.weight) for p in problem.penalties if isinstance(p, kinds)) for kinds in _PENALTIES]
-        record = Record(fits.evidence, np.array(weights, np.float32), np.array(problem.kspace.coils, np.float32))
+        weights = np.array([total_weight(problem.penalties, role) for role in _ROLES], np.float32)
+        record = Record(fits.evidence, weights, np.array(problem.kspace.coils, np.float32), fits.stiffness)
         fits = fits._replace(status=judged(problem, fits))
         motion, examples = changed(motion, _training=_training(record, fits)), _examples(problem, fits)
-    return Result(motion, *fits[1:-1], reference, settings_of(problem), coils, record, examples)  # type: ignore[call-arg]
+    settings = settings_of(problem) | ({"prior": _chosen(problem, fits)} if fits.stiffness is not None else {})
+    return Result(motion, *fits[1:7], reference, settings, coils, record, examples)  # type: ignore[call-arg]
+
+
+def _chosen(problem: Problem, fits: FrameFits) -> dict[str, float]:
+    """The prior in a few numbers. The factors are geometric means over the image and the frames."""
+    model = problem.model
+    found = {"knot_spacing": float(np.max(model.feature_size(problem.reference.grid)))}
+    if is_low_rank(model):
+        found["rank"] = int(np.any(fits.parameters, 0).sum())
+    if fits.stiffness is not None:
+        for name, factors in zip(("stiffness", "incompressibility"), fits.stiffness.swapaxes(0, 1), strict=True):
+            found |= {name: float(np.exp(np.log(factors).mean())), f"least_{name}": float(factors.min())}
+    return {name: value if isinstance(value, int) else float(f"{value:.3g}") for name, value in found.items()}
 
 
 def _training(record: Record, fits: FrameFits) -> Record | None:
@@ -49,7 +62,7 @@ def _training(record: Record, fits: FrameFits) -> Record | None:
         unseen = record.frames.unseen[sound, 0] > 0
         parts = [part for part in (sound[unseen], sound[~unseen]) if len(part)]
         sound = np.concatenate([part[:: -(-2 * len(part) // _MOST_TRAINING)] for part in parts])
-    return record._replace(frames=record.frames.rows(sound)) if len(sound) else None
+    return record.rows(sound) if len(sound) else None
 
 
 def _examples(problem: Problem, fits: FrameFits) -> tuple[Example, ...]:
@@ -61,13 +74,13 @@ def _examples(problem: Problem, fits: FrameFits) -> tuple[Example, ...]:
     troubled = np.asarray(fits.status) != Status.CONVERGED
     ranks = (fits.evidence.deformation.distance, np.asarray(fits.residual_after) + troubled)
     frames = dict.fromkeys(int(np.where(fitted, rank, -1).argmax()) for rank in ranks)
-    band, grid = problem._plan.levels[-1].band, problem.reference.grid
+    band, grid = plan_of(problem).levels[-1].band, problem.reference.grid
     return tuple(example_of(problem.kspace, _companions(problem, fits, frame), band, grid) for frame in frames)
 
 
 def _companions(problem: Problem, fits: FrameFits, frame: int) -> Int[np.ndarray, " n"]:
     """`frame`, then the low-rank frames with the nearest weights: its own few readouts would make no image."""
-    if not isinstance(problem.model, LowRank) or problem.kspace.trajectory.ndim == 2:
+    if not is_low_rank(problem.model) or problem.kspace.trajectory.ndim == 2:
         return np.array([frame])
     weights, status = np.asarray(fits.parameters), np.asarray(fits.status)
     nearest = np.argsort(np.linalg.norm(weights - weights[frame], axis=1))

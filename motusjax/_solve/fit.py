@@ -13,6 +13,7 @@ from .._forward.data_term import Samples
 from .._inputs.grid import Grid, anatomical_length
 from .._models import Model
 from .._models.base import Parameters
+from .._models.field import Stiffness
 from .._models.penalties import Penalty
 from .._support.arrays import AnyArray, namespace, real_dtype, squared_modulus
 from .._support.compiling import bound, quick_jit
@@ -20,7 +21,7 @@ from .devices import map_frames
 from .host_lbfgs import host_lbfgs
 from .implicit import attach_derivative
 from .levenberg_marquardt import levenberg_marquardt
-from .objective import Misfit, Objective, stiffness
+from .objective import Misfit, Objective
 from .outcome import Budget, Outcome
 from .quasi_newton import lbfgs, lbfgsb
 
@@ -53,13 +54,14 @@ def fit_level_on_host(
     operator: Operator,
     penalties: tuple[Penalty, ...],
     samples: Samples,
+    stiffness: Float[AnyArray, "1 2 *nodes"] | None,
     start: Float[AnyArray, "1 *parameters"],
     budget: Budget,
 ) -> LevelFit:
     """`fit_level` for one concrete frame of a model without bounds."""
     frame, first = samples.rows(0), np.asarray(start[0], real_dtype())
-    scaling = jax.device_get(model._preconditioner(operator.grid, stiffness(penalties)))
-    evaluate = bound(_value_and_gradient, Objective(model, operator, penalties, frame))
+    objective = Objective(model, operator, penalties, frame, None if stiffness is None else stiffness[0])
+    scaling, evaluate = jax.device_get(objective.preconditioner()), bound(_value_and_gradient, objective)
 
     def function(step: np.ndarray) -> tuple[Any, np.ndarray, Misfit]:
         (value, misfit), gradient = jax.device_get(evaluate(first + scaling(step.reshape(first.shape))))
@@ -81,19 +83,20 @@ def fit_level(
     operator: Operator,
     penalties: tuple[Penalty, ...],
     samples: Samples,
+    stiffness: Float[AnyArray, "frames 2 *nodes"] | None,
     start: Float[AnyArray, " frames *parameters"],
     budget: Budget,
     optimiser: str,
     devices: tuple[jax.Device, ...] | None,
     differentiable: bool,
 ) -> LevelFit:
-    def fit_frame(shared: tuple, frame: tuple[Samples, Parameters]) -> LevelFit:
+    def fit_frame(shared: tuple, frame: tuple[Samples, Stiffness | None, Parameters]) -> LevelFit:
         *terms, budget = shared
-        objective = Objective(*terms, frame[0])  # type: ignore[call-arg]
-        fit = _minimise(_constant(objective), jax.lax.stop_gradient(frame[1]), budget, optimiser)
+        objective = Objective(*terms, *frame[:2])  # type: ignore[call-arg]
+        fit = _minimise(_constant(objective), jax.lax.stop_gradient(frame[2]), budget, optimiser)
         return fit._replace(parameters=_with_derivative(objective, fit.parameters)) if differentiable else fit
 
-    return map_frames(fit_frame, (model, operator, penalties, budget), (samples, start), devices)
+    return map_frames(fit_frame, (model, operator, penalties, budget), (samples, stiffness, start), devices)
 
 
 def _constant(objective: Objective) -> Objective:
@@ -115,8 +118,8 @@ def _summarised(outcome: Outcome, budget: Budget, samples: Samples, grid: Grid, 
 
 
 def _flat_bounds(objective: Objective) -> tuple[Vector, Vector] | None:
-    bounds = objective.model._bounds(objective.grid)
-    return bounds and (jnp.asarray(bounds[0].ravel(), real_dtype()), jnp.asarray(bounds[1].ravel(), real_dtype()))
+    bounds = objective.model.parameter_bounds(objective.grid)
+    return bounds and (jnp.asarray(np.ravel(bounds[0]), real_dtype()), jnp.asarray(np.ravel(bounds[1]), real_dtype()))
 
 
 def _inside_bounds(objective: Objective, parameters: Parameters) -> Bool[Array, " n"]:
@@ -142,7 +145,7 @@ def _gauss_newton(objective: Objective, start: Parameters, budget: Budget) -> Ou
 
 
 def _quasi_newton(objective: Objective, start: Parameters, budget: Budget) -> Outcome:
-    precondition = objective.model._preconditioner(objective.grid, stiffness(objective.penalties))
+    precondition = objective.preconditioner()
 
     def parameters(step: Vector) -> Parameters:
         return start + precondition(step.reshape(start.shape))
@@ -163,7 +166,7 @@ def _quasi_newton(objective: Objective, start: Parameters, budget: Budget) -> Ou
 
 def _with_derivative(objective: Objective, minimiser: Parameters) -> Parameters:
     fixed = _constant(objective)
-    precondition = fixed.model._preconditioner(fixed.grid, stiffness(fixed.penalties))
+    precondition = fixed.preconditioner()
 
     def parameters(step: Vector) -> Parameters:
         return minimiser + precondition(step.reshape(minimiser.shape))

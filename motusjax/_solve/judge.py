@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._evidence import Evidence
+from .._evidence import Deformation, Evidence
 from .._inputs.grid import Grid, anatomical_length, bounded_grid
-from .._models import LowRank, Model
-from .._models.base import no_motion
+from .._models import Model, is_low_rank
+from .._models.base import checked_displacement, no_motion
 from .._result.status import FAILED, Status
 from .._support.arrays import real_dtype
 from .problem import Problem
@@ -35,38 +35,42 @@ def judged(problem: Problem, fits: FrameFits) -> Int[np.ndarray, " frames"]:
     assert evidence is not None
     length, deformed = anatomical_length(grid), evidence.deformation
     before = np.asarray(fits.residual_before) ** 2 * evidence.power.sum(1)
-    implausible = np.hypot(deformed.compression / _MOST_COMPRESSION, deformed.shear / _MOST_SHEAR) > 1
-    unsupported = _unsupported(evidence, before, length, isinstance(problem.model, LowRank))
+    torn = implausible(deformed)
+    unsupported = _unsupported(evidence, before, length, is_low_rank(problem.model))
     outliers = _outliers(evidence, before, length)
     # All frames share the reference, so if many say that it does not match, the others' motion is in doubt too.
     voters = ~np.isin(status, FAILED) & ~outliers
-    if (voters & (implausible | unsupported)).sum() >= max(_MANY * voters.sum(), 2):
+    if (voters & (torn | unsupported)).sum() >= max(_MANY * voters.sum(), 2):
         unsupported = deformed.distance > _LARGE_MOTION * length
     findings = {
         Status.OUTLIER: outliers,
         Status.UNDETERMINED: _undetermined(evidence, problem.model, grid),
-        Status.IMPLAUSIBLE: implausible,
+        Status.IMPLAUSIBLE: torn,
         Status.RESIZED: _resized(evidence),
         Status.UNSUPPORTED: unsupported,
     }
     # More iterations would not help a field that is torn already.
-    open_to_doubt = (status == Status.CONVERGED) | ((status == Status.ITERATION_LIMIT) & implausible)
+    open_to_doubt = (status == Status.CONVERGED) | ((status == Status.ITERATION_LIMIT) & torn)
     return np.where(open_to_doubt, np.select(list(findings.values()), list(findings), 0), status).astype(np.int32)
+
+
+def implausible(deformed: Deformation) -> Frames:
+    return np.hypot(deformed.compression / _MOST_COMPRESSION, deformed.shear / _MOST_SHEAR) > 1
 
 
 def _undetermined(evidence: Evidence, model: Model, grid: Grid) -> Frames:
     """Whether the model can shift the body in a way that a frame's own samples do not see, or see only in noise."""
     least = np.maximum(_BLIND, evidence.scatter / (_LARGE_MOTION * anatomical_length(grid)) ** 2)
     blind = np.linalg.eigvalsh(evidence.sensitivity)[:, 0] < least
-    if not blind.any() or (isinstance(model, LowRank) and model.smoothness):
+    if not blind.any() or (is_low_rank(model) and model.smoothness):
         return np.zeros(len(blind), bool)
     points = bounded_grid(grid, 6).points.reshape(-1, grid.ndim).astype(real_dtype())
     origin = no_motion(model, grid)
     if origin.size > len(points):
         return blind
     # A small model is tied to its own directions. Weak low-rank components may be left to their prior.
-    slopes = np.asarray(jax.jacfwd(model._checked_displacement)(origin, points, grid)).reshape(points.size, -1)
-    fields, sizes, _ = np.linalg.svd(slopes[:, :1] if isinstance(model, LowRank) else slopes, full_matrices=False)
+    slopes = np.asarray(jax.jacfwd(checked_displacement, 1)(model, origin, points, grid)).reshape(points.size, -1)
+    fields, sizes, _ = np.linalg.svd(slopes[:, :1] if is_low_rank(model) else slopes, full_matrices=False)
     fields = fields[:, sizes > 1e-5 * sizes[0]].reshape(*points.shape, -1)
     seen = np.einsum("fij,iajb->fab", evidence.sensitivity, np.einsum("pia,pjb->iajb", fields, fields))
     return blind & (np.linalg.eigvalsh(seen)[:, :1] < least[:, None]).any(1)

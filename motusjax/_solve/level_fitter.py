@@ -6,13 +6,17 @@ from jaxtyping import Float
 
 from .._evidence.cells import held_out
 from .._forward.data_term import Samples
+from .._models.base import is_free_form
+from .._models.bspline import is_spline
+from .._models.penalties import rescaled, resolution_bending
 from .._support.arrays import AnyArray, is_traced, real_dtype, squared_modulus
 from .._support.compiling import outermost
 from .fit import LevelFit, fit_level, fit_level_on_host, runs_on_host
 from .objective import select_samples
 from .outcome import Budget
 from .prepare import Prepared
-from .problem import Problem
+from .problem import Problem, plan_of
+from .stiffness import K, uniform_stiffness
 
 # A coarse level only finds the start of the next, so it stops at this many times the tolerance.
 _GUIDING_SLACK = 3
@@ -23,36 +27,55 @@ class LevelFitter:
         self, problem: Problem, prepared: Prepared, frames: int, devices: tuple[jax.Device, ...] | None, traced: bool
     ) -> None:
         self._problem, self._operators, self._devices, self.traced = problem, prepared.operators, devices, traced
-        plan, grid = problem._plan, problem.reference.grid
+        plan, grid = plan_of(problem), problem.reference.grid
         self._on_host = not traced and runs_on_host(plan.optimiser, devices, frames) and outermost()
         self.samples = [select_samples(problem.kspace, level, grid, plan.ramp) for level in plan.levels]
+        self.model = plan.fitted_model or problem.model
+        # Factors of one from the start, so that a refit runs the same compiled program.
+        self._uniform = uniform_stiffness(grid, frames) if plan.adaptive else None
 
     def fit(
-        self, index: int, start: AnyArray, iterations: int, samples: Samples | None = None, differentiable: bool = False
+        self,
+        index: int,
+        start: AnyArray,
+        iterations: int,
+        samples: Samples | None = None,
+        differentiable: bool = False,
+        stiffness: Float[np.ndarray, "frames 2 *nodes"] | None = None,
     ) -> LevelFit:
-        plan, grid, model = self._problem._plan, self._problem.reference.grid, self._problem.model
+        plan, grid, model = plan_of(self._problem), self._problem.reference.grid, self._problem.model
         coarse, resolution = index < len(plan.levels) - 1, plan.levels[index].resolution
         tolerance = plan.tolerance * (_GUIDING_SLACK if coarse else 1)
         budget = Budget(np.asarray(iterations, np.int32), np.asarray(tolerance, real_dtype()))
-        penalties = self._problem.penalties + (model._guiding_penalties(grid, resolution) if coarse else ())
-        own = model._coarsened(grid, resolution) if coarse else model
-        first = own._transfer(start, model, grid) if coarse else start
-        arguments = (own, self._operators[index], penalties, samples or self.samples[index], first, budget)
+        guided = coarse and (is_spline(model) or is_free_form(model, grid))
+        penalties = self._problem.penalties + (
+            (rescaled(resolution_bending(grid, resolution), K["g"]),) if guided else ()
+        )
+        own = self.model.coarse_model(grid, resolution) if coarse else self.model
+        first = start if own is model else own.convert_parameters(start, model, grid)
+        frames = (samples or self.samples[index], self._uniform if stiffness is None else stiffness, first)
+        arguments = (own, self._operators[index], penalties, *frames, budget)
         if self._on_host:
             fit = fit_level_on_host(*arguments)
         else:
             fit = fit_level(*arguments, plan.optimiser, self._devices, differentiable)
         fit = fit if is_traced(fit) else jax.device_get(fit)
-        if not coarse:
+        if own is model:
             return fit
-        # Only the change is handed on, which keeps detail of the start that a coarser model cannot hold.
-        return fit._replace(parameters=start + model._transfer(fit.parameters - first, own, grid))  # type: ignore[arg-type]
+        # Only a coarse level's change is handed on, which keeps detail of the start that its model cannot hold.
+        kept, fitted = (start, fit.parameters - first) if coarse else (0, fit.parameters)
+        return fit._replace(parameters=kept + model.convert_parameters(fitted, own, grid))  # type: ignore[arg-type]
+
+    def own_parameters(self, parameters: AnyArray) -> AnyArray:
+        """The problem's parameters as those of the model that is fitted."""
+        model, grid = self._problem.model, self._problem.reference.grid
+        return parameters if self.model is model else self.model.convert_parameters(parameters, model, grid)
 
     def unseen_costs(self, index: int, start: AnyArray, still: LevelFit) -> Float[np.ndarray, "frames 2"]:
         """Of held-out samples: with no motion, and after fitting the level again without them."""
         whole = self.samples[index]
         unseen = held_out(np.asarray(whole.trajectory), self._problem.reference.grid)
         seen = whole._replace(root_weights=whole.root_weights * ~unseen)
-        blind = self.fit(index, start, self._problem._plan.iterations, seen)
+        blind = self.fit(index, start, plan_of(self._problem).iterations, seen)
         residuals = [whole.residual(fit.predicted)[0].reshape(whole.values.shape) for fit in (still, blind)]
         return np.nan_to_num((squared_modulus(np.stack(residuals, 1)).sum(2) * unseen[:, None]).sum(2))

@@ -11,9 +11,11 @@ from .._forward.data_term import Samples
 from .._inputs.grid import Grid
 from .._inputs.kspace import KSpace
 from .._models import Model
-from .._models.base import Parameters
-from .._models.penalties import Bending, Curvature, Penalty, Sliding
-from .._support.arrays import AnyArray, namespace, real_dtype, squared_modulus
+from .._models.base import Parameters, probe_grid
+from .._models.field import Stiffness, with_stiffness
+from .._models.penalties import Penalty
+from .._models.scaling import Scaling, preconditioner
+from .._support.arrays import AnyArray, namespace, squared_modulus
 from .levels import Level, within
 
 
@@ -58,10 +60,18 @@ class Objective(eqx.Module):
     penalties: tuple[Penalty, ...]
     samples: Samples
     sampled: Sampled
+    stiffness: Stiffness | None
 
-    def __init__(self, model: Model, operator: Operator, penalties: tuple[Penalty, ...], samples: Samples) -> None:
+    def __init__(
+        self,
+        model: Model,
+        operator: Operator,
+        penalties: tuple[Penalty, ...],
+        samples: Samples,
+        stiffness: Stiffness | None = None,
+    ) -> None:
         self.model, self.grid, self.penalties, self.samples = model, operator.grid, penalties, samples
-        self.sampled = operator.at(samples.trajectory)
+        self.sampled, self.stiffness = operator.at(samples.trajectory), stiffness
 
     def __call__(self, parameters: Parameters) -> tuple[Float[Array, ""], Misfit]:
         _, penalty, misfit = self.terms(parameters)
@@ -70,7 +80,8 @@ class Objective(eqx.Module):
     def terms(self, parameters: Parameters) -> tuple[Complex[Array, " n"], Float[Array, ""], Misfit]:
         """The weighted residual, the sum of the penalties, and the misfit."""
         predicted, penalty = self.sampled(self.model, parameters)
-        field = self.model._field(parameters, self.grid, self.model._probe_grid(self.grid, 2))
+        field = self.model.field_on_grid(parameters, self.grid, probe_grid(self.model, self.grid, 2))
+        field = with_stiffness(field, self.stiffness)
         for term in self.penalties:
             if jnp.ndim(cost := term(field)):
                 raise ValueError(f"{type(term).__name__} gave shape {cost.shape}: return one number, such as the mean.")
@@ -78,9 +89,5 @@ class Objective(eqx.Module):
         residual, gain = self.samples.residual(predicted)
         return residual, penalty, Misfit(squared_modulus(residual).sum(), gain, predicted)
 
-
-def stiffness(penalties: tuple[Penalty, ...]) -> Float[AnyArray, ""]:
-    """The total weight on second derivatives, which a preconditioner undoes."""
-    # Sliding has given way over much of a real field.
-    shares = {Bending: 1.0, Curvature: 1.0, Sliding: 0.2}
-    return namespace(penalties).asarray(sum(shares.get(type(p), 0.0) * p.weight for p in penalties), real_dtype())
+    def preconditioner(self) -> Scaling:
+        return preconditioner(self.model, self.grid, self.penalties, self.stiffness)

@@ -16,7 +16,8 @@ from .._inputs.band import nyquist
 from .._inputs.grid import Grid, anatomical_length
 from .._inputs.image import Image
 from .._inputs.kspace import KSpace
-from .._models import AffineFamily, Model
+from .._models import Model, is_affine
+from .._models.detail import finest_resolution
 from .._support.arrays import AnyArray, choice, positive_number, real_dtype, whole_number
 from .fit import HOST_LBFGS, OPTIMISERS
 from .levels import Level, frame_footprints, level_bands, plan_levels, used_samples
@@ -29,13 +30,16 @@ _MANY_VOXELS = 6000
 # In anatomical lengths. Motion of up to about this resolution is captured from a zero start.
 _COARSEST = 1.8
 _THREADED_VOXELS = 30_000
+# Accuracy is flat near the best stiffness, and a fit in 3D or with coil maps takes seconds.
+_WORTH_A_REFIT, _WORTH_A_DEAR_REFIT = 2.0, 5.0
 
 
 @dataclass(frozen=True)
 class Plan:
     """`supported` is the detail in mm that a frame's samples resolve; the rest are `Problem`'s options, resolved.
 
-    With `own_penalties` the user gave none, so a fit may change their weights.
+    With `own_penalties` the user gave none, so a fit may change their weights. With `adaptive` it chooses them from the
+    data. `fitted_model` is fitted in the place of the problem's, whose parameters must hold its fields exactly.
     """
 
     levels: tuple[Level, ...]
@@ -48,6 +52,14 @@ class Plan:
     tolerance: float
     accuracy: float
     own_penalties: bool = False
+    adaptive: bool = False
+    fitted_model: Model | None = None
+
+    def worth_refitting(self, done: int) -> float:
+        """By what factor the evidence must ask to change the stiffness, after `done` changes, to earn another fit."""
+        finest = self.levels[-1]
+        dear = len(finest.band) == 3 or finest.image is not None
+        return _WORTH_A_DEAR_REFIT if dear and not done else _WORTH_A_REFIT
 
     def for_any_trajectory(self, count: int) -> "Plan":
         """With room for `count` samples anywhere in each level's band."""
@@ -109,7 +121,7 @@ def make_plan(
     choice(optimiser, "optimiser", OPTIMISERS)
     choice(backend, "backend", BACKENDS)
     grid, faces = reference.grid, open_faces(np.asarray(reference.array), edges)
-    affine = isinstance(model, AffineFamily)
+    affine = is_affine(model)
     spectrum = affine and backend == "auto" and not np.any(faces)
 
     footprints = frame_footprints(kspace, grid)
@@ -117,7 +129,7 @@ def make_plan(
     if resolution is not None:
         finest = np.minimum(finest, 0.5 / positive_number(resolution, "resolution"))
     elif not spectrum or sensitivities is not None:
-        finest = np.minimum(finest, 0.5 / model._finest_resolution(grid))
+        finest = np.minimum(finest, 0.5 / finest_resolution(model, grid))
     coarsest = grid.fov.max() / 4 if affine else _COARSEST * anatomical_length(grid)
     bands = level_bands(finest, coarsest, None if levels is None else whole_number(levels, "levels"))
     # Sparse samples resolve less than their band does.
@@ -125,7 +137,7 @@ def make_plan(
     supported = float(max(0.5 / finest.max(), volume_per_sample ** (1 / grid.ndim)))
 
     few = np.size(model.initial(grid)) <= _FEW_PARAMETERS
-    usual_optimiser = "levenberg-marquardt" if few else HOST_LBFGS if model._bounds(grid) is None else "lbfgs"
+    usual_optimiser = "levenberg-marquardt" if few else HOST_LBFGS if model.parameter_bounds(grid) is None else "lbfgs"
     large = np.prod(2 * finest * grid.fov) > _MANY_VOXELS
     usual_tolerance, usual_accuracy = (1e-5, 1e-4) if few else (2e-3, 1e-2) if large else (2e-4, 1e-3)
     accuracy = transform_accuracy(accuracy, usual_accuracy)

@@ -11,7 +11,7 @@ from .._forward.coil_grid import maps_on
 from .._forward.resample import resample
 from .._fourier import Spectrum
 from .._support.arrays import AnyArray, complex_dtype, namespace, real_dtype
-from .problem import Problem
+from .problem import Problem, plan_of
 
 
 class Prepared(NamedTuple):
@@ -22,7 +22,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(problem: Problem) -> Prepared:
-    plan, grid, mask = problem._plan, problem.reference.grid, problem.mask
+    plan, grid, mask = plan_of(problem), problem.reference.grid, problem.mask
     image, scale = _normalised(problem.reference.array, grid.size)
     moving, still = (image, None) if mask is None else (image * mask, image * (1 - mask))
     maps, map_scale = (None, 1) if problem.sensitivities is None else _normalised(problem.sensitivities, 1)

@@ -13,12 +13,13 @@ from .._inputs.image import Image, require_image
 from .._inputs.kspace import KSpace, require_kspace
 from .._models import Model
 from .._models.base import require_model
+from .._models.detail import check_knots
 from .._models.penalties import Penalty
 from .._support.arrays import AnyArray, changed, is_traced
 from .._support.memory import require_memory
 from . import checks
+from .coil_shading import for_deep_tissue
 from .plan import Plan, make_plan
-from .shading import eased
 
 
 class Problem(eqx.Module):
@@ -82,7 +83,7 @@ class Problem(eqx.Module):
             raise TypeError("Build the Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
         grid = reference.grid
         checks.check_reference(reference)
-        model._check_fit(grid)
+        check_knots(model, grid)
         checks.check_kspace(kspace, grid)
         self.mask = None if mask is None else checks.checked_mask(mask, reference)
         self.sensitivities = checks.checked_sensitivities(sensitivities, reference, kspace)
@@ -107,11 +108,11 @@ class Problem(eqx.Module):
         if penalties is None:
             self._plan = dataclasses.replace(self._plan, own_penalties=True)
             defaults = checks.checked_penalties(model.default_penalties(grid, self._plan.supported))
-            penalties = eased(defaults, reference, self.sensitivities)
+            penalties = for_deep_tissue(defaults, reference, self.sensitivities)
         self.penalties = checks.checked_penalties(penalties)
-        checks.check_determined(kspace, self._plan.levels[-1].band, self._size, self.penalties)
+        checks.check_determined(kspace, self._plan.levels[-1].band, parameter_count(self), self.penalties)
         require_memory(
-            self._frame_bytes, "One frame", "use wider knots, a coarser resolution, fewer coils or optimiser='lbfgs'"
+            frame_bytes(self), "One frame", "use wider knots, a coarser resolution, fewer coils or optimiser='lbfgs'"
         )
 
     def replace(
@@ -140,9 +141,6 @@ class Problem(eqx.Module):
                 changes["_plan"] = self._plan.for_any_trajectory(kspace.samples.shape[-1])
         if penalties is not None:
             changes["penalties"] = checks.checked_penalties(penalties)
-        return self._with(**changes)
-
-    def _with(self, **changes: Any) -> "Problem":
         return changed(self, **changes)
 
     def _samples_as_planned(self, kspace: KSpace) -> bool:
@@ -150,10 +148,26 @@ class Problem(eqx.Module):
         same = new is old or (not is_traced(new, old) and np.array_equal(new, old))
         return same and (self.kspace.weights is None or kspace.weights is self.kspace.weights)
 
-    @property
-    def _size(self) -> int:
-        return int(np.size(self.model.initial(self.reference.grid)))
+    def _with(self, **changes: Any) -> "Problem":  # TEMPORARY
+        return changed(self, **changes)
 
     @property
-    def _frame_bytes(self) -> float:
-        return self._plan.frame_bytes(self.reference.grid, self._size, self.kspace.coils)
+    def _frame_bytes(self) -> float:  # TEMPORARY
+        return frame_bytes(self)
+
+
+def plan_of(problem: Problem) -> Plan:
+    return problem._plan
+
+
+def replanned(problem: Problem, **changes: Any) -> Problem:
+    """`problem` with some fields of its plan changed."""
+    return changed(problem, _plan=dataclasses.replace(problem._plan, **changes))
+
+
+def parameter_count(problem: Problem) -> int:
+    return int(np.size(problem.model.initial(problem.reference.grid)))
+
+
+def frame_bytes(problem: Problem) -> float:
+    return problem._plan.frame_bytes(problem.reference.grid, parameter_count(problem), problem.kspace.coils)

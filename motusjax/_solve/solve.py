@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._evidence import Deformation
+from .._evidence import Deformation, Evidence
 from .._evidence.deformation import deformation
 from .._forward import Operator
 from .._forward.data_term import Samples
@@ -15,18 +15,21 @@ from .._models import Model
 from .._models.penalties import Penalty
 from .._motion import Motion
 from .._result.result import Result
-from .._result.status import Status
+from .._result.status import FAILED, Status
 from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
 from .._support.compiling import outermost
 from .._support.threads import run_on_threads
 from .conclude import as_result
 from .devices import map_frames
 from .fit import LevelFit
+from .judge import implausible
 from .level_fitter import LevelFitter
 from .objective import Objective, sample_scales, select_samples
 from .prepare import Prepared, prepare
-from .problem import Problem
+from .problem import Problem, plan_of
+from .refine import refined
 from .start import check_orientation, start_parameters
+from .stiffness import strain_energies
 from .summary import FrameFits, frame_evidence, frame_status
 
 
@@ -49,12 +52,13 @@ def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[ja
 
 def objective(problem: Problem, parameters: ArrayLike) -> Float[Array, " frames"]:
     """What `solve` minimises at its finest level, in mm², for `(frames, ...)` parameters of the problem's model."""
-    plan, grid = _required(problem)._plan, problem.reference.grid
-    values = Motion(problem.model, parameters, grid).parameters.astype(real_dtype())
+    plan, grid = plan_of(_required(problem)), problem.reference.grid
+    motion = Motion(problem.model, parameters, grid)
+    values = motion.parameters.astype(real_dtype())
     if len(values) != len(problem.kspace):
         raise ValueError(f"parameters has {len(values)} frames, but the k-space has {len(problem.kspace)}.")
     samples = select_samples(problem.kspace, plan.levels[-1], grid, plan.ramp)
-    return _evaluate(problem.model, prepare(problem).operators[-1], problem.penalties, samples, values)
+    return _evaluate(motion.model, prepare(problem).operators[-1], problem.penalties, samples, values)
 
 
 def fit_frames(
@@ -63,7 +67,7 @@ def fit_frames(
     start: Float[AnyArray, " frames *parameters"],
     devices: tuple[jax.Device, ...] | None,
 ) -> FrameFits:
-    plan, grid, model = problem._plan, problem.reference.grid, problem.model
+    plan, grid, model = plan_of(problem), problem.reference.grid, problem.model
     levels = LevelFitter(problem, prepared, len(start), devices, is_traced(problem, start))
     finest, samples, threads = len(plan.levels) - 1, levels.samples, 1 if levels.traced or devices else 2
     # Only a model with a penalty can bend to samples that it does not explain.
@@ -88,7 +92,10 @@ def fit_frames(
     def meanwhile() -> Float[np.ndarray, "frames 2"] | float:
         if not tested:
             return 0.0
-        measure(start)  # to compile it
+        # To compile them.
+        measure(start)
+        if plan.adaptive:
+            strain_energies(levels.model, levels.own_parameters(start[:1]), grid)
         return levels.unseen_costs(finest - 1, starts[-2], still[1])
 
     # Side by side, the finest level compiles while the coarse ones do.
@@ -100,18 +107,31 @@ def fit_frames(
     xp = namespace(fit)
     status = frame_status(problem, fits, samples[-1])
     failed = (status == Status.NO_SIGNAL) | (status == Status.NOT_FINITE)
-    parameters = xp.where(failed.reshape(-1, *[1] * (start.ndim - 1)), start, fit.parameters)
+
+    def parameters_of(fit: LevelFit) -> AnyArray:
+        return xp.where(failed.reshape(-1, *[1] * (start.ndim - 1)), start, fit.parameters)
+
+    def evidence_of(fit: LevelFit) -> Evidence:
+        residual, gain = samples[-1].residual(fit.predicted)
+        found = frame_evidence(problem, samples[-1], residual, np.where(failed, 0, gain), deformed)
+        found.unseen[:] = unseen
+        return found
+
     iterations = sum(level.iterations for level in fits)
+    least, deformed = measure(parameters_of(fit))
+    evidence, stiffness = None if is_traced(fits, samples, least) else evidence_of(fit), None
+    if plan.adaptive and evidence is not None:
+        # A reference that does not match shows under the default penalties, and no other weights should hide it.
+        sound = ~np.isin(status, FAILED) & evidence.fitted & ~implausible(evidence.deformation)
+        fit, evidence, stiffness = refined(problem, levels, fit, evidence, sound, evidence_of)
+        if fit.iterations.any():
+            iterations, status = iterations + fit.iterations, frame_status(problem, [*fits[:-1], fit], samples[-1])
+            least, final = measure(parameters_of(fit))
+            evidence.deformation.distance[:] = np.nan_to_num(final.distance)
     residuals = [xp.where(failed, 1, found.residual) for found in (still[0], fit)]
     gain = xp.where(failed, 0, fit.gain) * (sample_scales(problem.kspace) / prepared.scale)
     gain = jax.lax.stop_gradient(gain) if levels.traced else gain
-    least, deformed = measure(parameters)
-    evidence = None
-    if not is_traced(fits, samples, least):
-        residual, own_gain = samples[-1].residual(fit.predicted)
-        evidence = frame_evidence(problem, samples[-1], residual, np.where(failed, 0, own_gain), deformed)
-        evidence.unseen[:] = unseen
-    return FrameFits(parameters, status, iterations, *residuals, gain, least, evidence)  # type: ignore[call-arg, arg-type]
+    return FrameFits(parameters_of(fit), status, iterations, *residuals, gain, least, evidence, stiffness)  # type: ignore[call-arg, arg-type]
 
 
 @eqx.filter_jit

@@ -8,8 +8,10 @@ from jaxtyping import Array, Float
 
 from .._inputs.grid import Grid, bounded_grid, tiling_grid
 from .._inputs.image import Image
-from .._models import BSpline, Model
-from .._models.base import Parameters, no_motion
+from .._models import Model
+from .._models.base import Parameters, feature_counts, is_free_form, no_motion
+from .._models.bspline import is_spline, knots_of
+from .._models.scaling import preconditioner
 from .._motion import Motion
 from .._motion.placement import same_axes
 from .._support.arrays import AnyArray, along_axes, namespace, real_dtype
@@ -52,17 +54,18 @@ def checked_start(start: Motion, grid: Grid, frames: int) -> Motion:
 
 @eqx.filter_jit
 def _converted(start: Motion, model: Model, grid: Grid) -> Float[Array, " frames *parameters"]:
-    at = tiling_grid(grid, 2 * np.array(model._counts(grid))) if isinstance(model, BSpline) else bounded_grid(grid, 16)
+    free = is_spline(model) or is_free_form(model, grid)
+    at = tiling_grid(grid, 2 * feature_counts(model, grid) + 6) if free else bounded_grid(grid, 16)
 
     def convert(parameters: Parameters) -> Parameters:
-        target = start.model._field(parameters, start.grid, at).displacement
-        if isinstance(model, BSpline):
-            inverses = [np.linalg.pinv(basis).astype(real_dtype()) for basis in model._bases(grid, at)]
+        target = start.model.field_on_grid(parameters, start.grid, at).displacement
+        if is_spline(model):
+            inverses = [np.linalg.pinv(basis).astype(real_dtype()) for basis in knots_of(model, grid).bases(at)]
             return jnp.moveaxis(along_axes(target, inverses), 0, -1)
-        origin, precondition = no_motion(model, grid), model._preconditioner(grid, jnp.zeros(()))
+        origin, precondition = no_motion(model, grid), preconditioner(model, grid, ())
 
         def misfit(step: Array) -> tuple[Array, None]:
-            field = model._field(origin + precondition(step.reshape(origin.shape)), grid, at)
+            field = model.field_on_grid(origin + precondition(step.reshape(origin.shape)), grid, at)
             return ((field.displacement - target) ** 2).sum(-1).mean(), None
 
         budget = Budget(np.int32(200), real_dtype().type(1e-7))  # type: ignore[arg-type]

@@ -9,12 +9,13 @@ from jaxtyping import Complex, Float, Int
 from .._evidence import Deformation, Evidence
 from .._evidence.residual import residual_evidence
 from .._forward.data_term import Samples
-from .._inputs.grid import anatomical_length
+from .._inputs.grid import Grid, anatomical_length
 from .._result.status import Status
 from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
 from .fit import HOST_LBFGS, LevelFit
+from .levels import Level
 from .objective import sample_scales
-from .problem import Problem
+from .problem import Problem, parameter_count, plan_of
 
 # Above this relative residual the model explains less than half of the weighted samples' power.
 POOR_FIT = 0.5**0.5
@@ -31,16 +32,20 @@ class FrameFits(NamedTuple):
     gain: Complex[AnyArray, " frames"]
     min_jacobian: Float[AnyArray, " frames"]
     evidence: Evidence | None
+    stiffness: Float[np.ndarray, "#frames 2 *nodes"] | None = None
+
+
+def shows_anatomy(level: Level, grid: Grid) -> bool:
+    """Fine detail is often noise, so a residual is judged at the last level that is as coarse as this."""
+    return level.resolution >= 0.8 * anatomical_length(grid)
 
 
 def frame_status(problem: Problem, fits: list[LevelFit], samples: Samples) -> Int[AnyArray, " frames"]:
     xp, fit = namespace(fits, samples), fits[-1]
-    # Fine detail is often noise, so the fit is judged at the last level that resolves whole organs.
-    organ = 0.8 * anatomical_length(problem.reference.grid)
-    judged = fits[max(sum(level.resolution >= organ for level in problem._plan.levels) - 1, 0)]
+    judged = fits[max(sum(shows_anatomy(level, problem.reference.grid) for level in plan_of(problem).levels) - 1, 0)]
     measurements = 2 * problem.kspace.coils * (samples.root_weights > 0).sum(1)
     endings = {
-        Status.NO_SIGNAL: measurements < (4 if problem.penalties else problem._size + 2),
+        Status.NO_SIGNAL: measurements < (4 if problem.penalties else parameter_count(problem) + 2),
         Status.NOT_FINITE: ~xp.isfinite(fit.residual),
         Status.STALLED: fit.stalled,
         Status.POOR_FIT: judged.residual > POOR_FIT,
@@ -65,7 +70,7 @@ def frame_evidence(
 
 
 def settings_of(problem: Problem) -> dict[str, Any]:
-    plan, finest = problem._plan, problem._plan.levels[-1]
+    plan, finest = plan_of(problem), plan_of(problem).levels[-1]
     backend = "spectrum"
     if finest.voxels is not None:
         backend = finest.transform.runs_on(jax.default_backend(), finest.voxels.size * finest.count)

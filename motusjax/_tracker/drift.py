@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._low_rank.table import Expansion
-from .._low_rank.weights import Local, Prior, Weights
+from .._low_rank.weights import Linearisation, Prior, Weights
 
 # In anatomical lengths: the drift from one frame to the next, the doubt at the start, and the least sudden shift.
 _STEP, _FIRST, _LEAST_JUMP = 1 / 360, 1 / 18, 1 / 18
@@ -46,13 +46,13 @@ class Drift(NamedTuple):
         """The covariance of the drift over so many frames."""
         return np.eye(len(self.shift)) * (frames * (_STEP * self.length) ** 2)
 
-    def has_jumped(self, weights: Prior, parameters: Weights, local: Local, scatter: float) -> bool:
+    def has_jumped(self, weights: Prior, parameters: Weights, linear: Linearisation, scatter: float) -> bool:
         """Whether the frame, left to itself, would put the body far from where this state has it."""
         if not len(self.shift):
             return False
         rank, free = len(weights.mean), self.unknown().joined(weights)
-        covariance = np.linalg.inv(local.curvature[0] / scatter + free.precision)
-        step = covariance @ (local.slope[0] / scatter + free.precision @ (free.mean - parameters[0]))
+        covariance = np.linalg.inv(linear.curvature[0] / scatter + free.precision)
+        step = covariance @ (linear.slope[0] / scatter + free.precision @ (free.mean - parameters[0]))
         jump = (parameters[0] + step)[rank:] - self.shift
         surprise = jump @ np.linalg.solve(covariance[rank:, rank:] + self.covariance, jump)
         return bool(surprise > _JUMP**2 and jump @ jump > (_LEAST_JUMP * self.length) ** 2)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs.grid import anatomical_length
-from .._models import Rigid
+from .._models import is_rigid
 from .._motion import Motion
 from .forecast import LAGS, Forecast, Run
 
@@ -25,7 +25,7 @@ class Predictor:
 
     def __init__(self, motion: Motion, spread: Float[np.ndarray, "R R"]) -> None:
         """`spread` is the covariance of the parameters where nothing else is known."""
-        self._motion, self._spread, self._rigid = motion, spread, isinstance(motion.model, Rigid)
+        self._motion, self._spread, self._rigid = motion, spread, is_rigid(motion.model)
         # An angle counts by how far it moves the rim of a head.
         self._mm = np.ones(len(spread))
         self._mm[: -motion.grid.ndim] = 3 * anatomical_length(motion.grid) if self._rigid else 1

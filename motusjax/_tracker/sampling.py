@@ -30,7 +30,7 @@ class Sampling(NamedTuple):
     Attributes:
         trajectory: Where those truly lie.
         square: Their squared distance from the centre of k-space, in (cycles/mm)².
-        coarse: Whether they show whole organs, and not mostly noise.
+        coarse: Whether they are of low spatial frequency, where signal outweighs noise.
         turn: The factor that undoes the phase of each readout.
         outside: The still signal from outside the field of view.
     """

@@ -14,11 +14,13 @@ from .._low_rank.response import Exact, Response, tabulate
 from .._low_rank.table import Expansion
 from .._low_rank.weights import Prior
 from .._low_rank.workers import Workers
-from .._models import LowRank, Model, Rigid
+from .._models import Model, is_low_rank, is_rigid
+from .._models.detail import finest_resolution
 from .._motion import Motion
 from .._solve import Problem
 from .._solve.prepare import prepare
-from .._support.arrays import real_dtype
+from .._solve.problem import plan_of
+from .._support.arrays import changed, real_dtype
 from .drift import with_phase_ramp
 
 # How far the table reaches beyond the training weights, as a share of their range.
@@ -59,8 +61,8 @@ def set_up(
     options = {"sensitivities": None if coils is None else coils.sensitivities, "levels": 1, **options}
     for detail in _resolutions(model, grid) if resolution is None else [resolution]:
         problem = Problem(reference, kspace, model, resolution=detail, accuracy=1e-3, **options)
-        (operator,) = prepare(problem._with(_plan=problem._plan.for_any_trajectory(len(trajectory)))).operators
-        if isinstance(model, LowRank):
+        (operator,) = prepare(changed(problem, _plan=plan_of(problem).for_any_trajectory(len(trajectory)))).operators
+        if is_low_rank(model):
             weights, drift = np.asarray(motion.parameters, float), _DRIFT * anatomical_length(grid)
             table = tabulate(operator, model, weights, _MARGIN, Workers(), drift=drift)
         if table is not None:
@@ -70,12 +72,12 @@ def set_up(
         if isinstance(operator.tissue, TissueVoxels) or operator.scanner.maps is not None
         else _SPECTRUM_BLOCK
     )
-    drifting = isinstance(model, LowRank)
+    drifting = is_low_rank(model)
     exact = Exact(operator, model, Workers(), block, drifting)
     prior = _prior(motion)
     for response in (exact, table or exact):
         response.at(np.zeros((1, 1, grid.ndim), real_dtype()))(np.pad(prior.mean, (0, drifting * grid.ndim))[None])
-    return Setup(table or exact, exact, prior, drifting, problem._plan.levels[-1].band)
+    return Setup(table or exact, exact, prior, drifting, plan_of(problem).levels[-1].band)
 
 
 def expansion_of(setup: Setup, response: Response, trajectory: Float[np.ndarray, "1 M d"]) -> Expansion:
@@ -84,8 +86,8 @@ def expansion_of(setup: Setup, response: Response, trajectory: Float[np.ndarray,
 
 def _resolutions(model: Model, grid: Grid) -> list[float]:
     """In mm, from fine to coarse. A table's size falls steeply with resolution, so the finest that fits is taken."""
-    finest, length = model._finest_resolution(grid), anatomical_length(grid)
-    if not isinstance(model, LowRank):
+    finest, length = finest_resolution(model, grid), anatomical_length(grid)
+    if not is_low_rank(model):
         return [finest]
     return sorted({max(finest, length * share) for share in (1 / 3, 1 / 2, 3 / 4, 1)})
 
@@ -93,7 +95,7 @@ def _resolutions(model: Model, grid: Grid) -> list[float]:
 def _prior(motion: Motion) -> Prior:
     """Breathing repeats what the training frames did. A head stays wherever it was put, so its prior is wide."""
     parameters, grid = np.asarray(motion.parameters, float), motion.grid
-    if isinstance(motion.model, Rigid):
+    if is_rigid(motion.model):
         angles = parameters.shape[1] - grid.ndim
         return Prior.of(parameters[-1:], np.r_[[0.3] * angles, grid.fov / 8])
     # Few frames say little about the range.

@@ -12,7 +12,7 @@ from .._evidence.residual import residual_scatter, shell_sums
 from .._forward.data_term import Samples
 from .._inputs.grid import anatomical_length
 from .._inputs.image import Image
-from .._low_rank.weights import Local, Prior, Weights, fit_weights
+from .._low_rank.weights import Linearisation, Prior, Weights, fit_weights
 from .._motion import Motion
 from .._result.result import Result
 from .._solve.summary import POOR_FIT
@@ -40,7 +40,7 @@ class _Fit(NamedTuple):
     """`parameters` are the model's, followed by any shift. `scatter` turns inverse curvature into covariance."""
 
     parameters: Weights
-    local: Local
+    linear: Linearisation
     prior: Prior
     residual: Residual
     scatter: float
@@ -49,7 +49,7 @@ class _Fit(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return float(self.local.cost[0])
+        return float(self.linear.cost[0])
 
 
 class _State(NamedTuple):
@@ -153,7 +153,7 @@ class Tracker:
             return self._recorded(_State(prior.mean[None], np.linalg.inv(prior.precision), 1.0, True, time))
 
         fit = self._followed(sampling, frame, prior)
-        covariance = np.linalg.inv(fit.local.curvature[0] / fit.scatter + fit.prior.precision)
+        covariance = np.linalg.inv(fit.linear.curvature[0] / fit.scatter + fit.prior.precision)
         if fit.explained:
             self._last, self._drift = fit.parameters, self._drift.after(fit.parameters, covariance)
             self._monitor.accept(fit.residual)
@@ -221,7 +221,7 @@ class Tracker:
         if fit is None or not fit.explained:
             anew = self._refine(sampling, frame, self._search(sampling, frame, prior), prior)
             fit = anew if fit is None or anew.cost < fit.cost else fit
-        jumped = self._drift.has_jumped(self._setup.prior, fit.parameters, fit.local, fit.scatter)
+        jumped = self._drift.has_jumped(self._setup.prior, fit.parameters, fit.linear, fit.scatter)
         if self._setup.drifting and (jumped or not fit.explained):
             free = self._drift.unknown().joined(self._setup.prior)
             moved = self._refine(
@@ -238,17 +238,17 @@ class Tracker:
         response = self._setup.exact if exact else self._setup.fast
         expansion = expansion_of(self._setup, response, sampling.trajectory) if exact else sampling.expansion
         bounds, short = (response.low, response.high), _SHORT_STEP * 0.5 / max(self._setup.band)
-        parameters, local = fit_weights(expansion, frame, start, prior, bounds, _STEPS, short)
-        columns, measured = local.gain[0].astype(local.columns.dtype) * local.columns[0], frame.measured[0]
+        parameters, linear = fit_weights(expansion, frame, start, prior, bounds, _STEPS, short)
+        columns, measured = linear.gain[0].astype(linear.columns.dtype) * linear.columns[0], frame.measured[0]
         left, coils = measured - columns[0], frame.values.shape[1]
         cost, power = (squared_modulus(values).reshape(coils, -1).sum(0) for values in (left, measured))
         distance = float(np.linalg.norm(parameters[0, : len(self._setup.prior.mean)])) if self._setup.drifting else 0.0
-        residual = Residual(*shell_sums(sampling.shells, cost, frame.root_weights[0], coils, local.gain[0]), distance)
+        residual = Residual(*shell_sums(sampling.shells, cost, frame.root_weights[0], coils, linear.gain[0]), distance)
         # As `reconstruct` asks of a frame, the model must explain most of the coarse samples.
         shows_organs = bool(cost @ sampling.coarse <= POOR_FIT**2 * (power @ sampling.coarse))
         explained = shows_organs and residual.weight.any() and self._monitor.allows(residual)
         scatter = residual_scatter(columns[1:], left, sampling.cells) + 1e-30
-        return _Fit(parameters, local, prior, residual, scatter, shows_organs, bool(explained))
+        return _Fit(parameters, linear, prior, residual, scatter, shows_organs, bool(explained))
 
     def _search(self, sampling: Sampling, frame: Samples, prior: Prior) -> Weights:
         """From the middle of the prior, through blurred samples, which capture large motion."""

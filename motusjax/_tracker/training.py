@@ -8,7 +8,7 @@ import numpy as np
 from .._corrections import Coils
 from .._evidence import Evidence
 from .._inputs.image import Image, require_image
-from .._models import LowRank, Rigid
+from .._models import is_low_rank, is_rigid
 from .._motion import Motion
 from .._motion.placement import same_axes
 from .._result.result import Result
@@ -16,7 +16,7 @@ from .._result.status import FAILED
 from .._solve.checks import checked_mask
 from .._support.arrays import changed, numeric, real_dtype
 from .._uncertainty import ModelError, low_rank_error
-from .._uncertainty.contrast import contrast_of
+from .._uncertainty.contrast import calibrated_contrast
 
 _DEFAULTS = {"conserve": "brightness", "edges": "auto", "ramp": True}
 # The share of the displacement by which components are taken to be wrong, if their fit left no record.
@@ -59,14 +59,14 @@ def training_evidence(motion: Motion, coils: Coils | None) -> Evidence | None:
         return None
     # A rigid pose has no distance of the low-rank kind.
     deformed = training.frames.deformation
-    distance = deformed.distance * isinstance(motion.model, LowRank)
+    distance = deformed.distance * is_low_rank(motion.model)
     return training.frames._replace(deformation=deformed._replace(distance=distance))
 
 
 def model_error_of(reference: Image, motion: Motion, coils: Coils | None, given: float | None) -> ModelError:
-    low_rank = isinstance(motion.model, LowRank)
+    low_rank = is_low_rank(motion.model)
     if given is None and low_rank and motion._training is not None:
-        return low_rank_error(motion, contrast_of(reference, coils, motion.mask, motion._training.frames))
+        return low_rank_error(motion, calibrated_contrast(reference, coils, motion.mask, motion._training.frames))
     share = numeric(_ASSUMED_ERROR * low_rank if given is None else given, "model_error", real=True)
     if share.ndim or share < 0:
         raise ValueError(f"model_error must be one number that is not negative, not {given!r}.")
@@ -79,17 +79,17 @@ def _checked_motion(motion: Motion | None, reference: Image) -> Motion:
             f"motion must be a motusjax.Motion, such as result.motion, not {type(motion).__name__}: "
             "or give Tracker(result)."
         )
-    if not isinstance(motion.model, LowRank | Rigid):
+    if not (is_low_rank(motion.model) or is_rigid(motion.model)):
         raise ValueError(
             f"{type(motion.model).__name__} motion cannot be tracked: fit LowRank or Rigid (--model lowrank or rigid)."
         )
-    if isinstance(motion.model, LowRank) and motion.model.components is None:
+    if is_low_rank(motion.model) and motion.model.components is None:
         raise ValueError("The motion has no components: give the motion that reconstruct fitted.")
     if not len(motion):
         raise ValueError("The motion has no frames: give at least one.")
     # Knots are laid out from the grid, so components would shift on another one.
     alike = motion.grid.shape == reference.shape and np.allclose(motion.grid.spacing, reference.spacing, 1e-4)
-    if not (alike or (isinstance(motion.model, Rigid) and motion._covers(reference.grid))):
+    if not (alike or (is_rigid(motion.model) and motion._covers(reference.grid))):
         raise ValueError("The motion belongs to another grid than the reference: give the one that it was fitted to.")
     if not same_axes(motion.geometry, reference.geometry):
         raise ValueError("The reference is oriented otherwise than the motion's: give the one that it was fitted to.")

@@ -34,7 +34,13 @@ class Contrast(NamedTuple):
         return tensors[chosen] * (sizes.sum() / count / sizes[chosen])[:, None, None], places
 
 
-def contrast_of(reference: Image, coils: Coils | None, mask: AnyArray | None, evidence: Evidence) -> Contrast:
+def calibrated_contrast(reference: Image, coils: Coils | None, mask: AnyArray | None, evidence: Evidence) -> Contrast:
+    if coils is None:
+        return contrast_of(reference, None, mask, evidence)
+    return contrast_of(coils._fitted(reference), coils.sensitivities, mask, evidence)
+
+
+def contrast_of(reference: Image, maps: AnyArray | None, mask: AnyArray | None, evidence: Evidence) -> Contrast:
     """For the frames of `evidence` on average. The tensors add up to one along each axis."""
     from scipy.fft import dctn
 
@@ -49,17 +55,17 @@ def contrast_of(reference: Image, coils: Coils | None, mask: AnyArray | None, ev
             np.asarray(resample(np.asarray(array), grid, voxels, ((True, True),) * grid.ndim)) * voxels.size / grid.size
         )
 
-    image = (reference if coils is None else coils._fitted(reference)).array
+    image = coarse(reference.array)
     radius = np.sqrt(
         sum(np.ix_(*((np.arange(n) / 2 / fov) ** 2 for n, fov in zip(voxels.shape, grid.fov, strict=True))))
     )
     density = np.interp(radius, (edges[1:] + edges[:-1]) / 2, weight / np.diff(edges**grid.ndim))
-    spectrum = dctn(coarse(image / np.abs(image).max()), norm="ortho") * np.sqrt(density / (density.max() or 1))
+    spectrum = dctn(image / np.abs(image).max(), norm="ortho") * np.sqrt(density / (density.max() or 1))
     slopes = np.stack([along_axes(spectrum, _cosines(voxels, axis)) for axis in range(grid.ndim)], -1)
     seen = np.ones(voxels.shape)
     if mask is not None:
         seen *= coarse(mask) ** 2
-    if coils is not None and (maps := coils.sensitivities) is not None:
+    if maps is not None:
         seen *= np.maximum(coarse((np.abs(maps / np.abs(maps).max()) ** 2).sum(0)), 0)
     tensors = (slopes[..., None].conj() * slopes[..., None, :]).real * seen[..., None, None]
     total = tensors.reshape(-1, grid.ndim, grid.ndim).sum(0)

@@ -14,7 +14,9 @@ from jaxtyping import Float
 
 from .._inputs.grid import Grid, make_grid
 from .._models import Model
-from .._models.penalties import INTERFACE_STRAIN, SMOOTHING_STRAIN
+from .._models.base import probe_grid
+from .._models.field import on_shape
+from .._models.penalties import SMOOTHING_STRAIN, sliding_share
 from .._support.arrays import along_axes
 from .contrast import Contrast, matrix_power
 
@@ -39,7 +41,7 @@ class FieldError(NamedTuple):
 
 def error_nodes(model: Model, grid: Grid) -> Grid:
     """The model's knots, or fewer, from face to face."""
-    counts = np.array(model._probe_grid(grid, 1).shape)
+    counts = np.array(probe_grid(model, grid, 1).shape)
     counts = np.maximum(np.floor(counts * min((_MOST_NODES / counts.prod()) ** (1 / grid.ndim), 1)), 3)
     return make_grid(counts, grid.fov / (counts - 1), grid.low)
 
@@ -55,6 +57,7 @@ def field_error(
     tensors: Float[np.ndarray, "nodes d d"],
     fields: Float[np.ndarray, "R nodes d"],
     stiffness: Float[np.ndarray, " 4"],
+    factors: Float[np.ndarray, "2 *coarse"] | None,
     nodes: Grid,
     length: float,
 ) -> FieldError:
@@ -64,7 +67,7 @@ def field_error(
     count, ndim = tensors.shape[:2]
     data = sparse.bsr_array((matrix_power(tensors, 0.5), np.arange(count), np.arange(count + 1))).tocsr()
     columns = fields.reshape(len(fields), -1).T
-    prior = _penalty_root(columns, stiffness, nodes, length)
+    prior = _penalty_root(columns, stiffness, factors, nodes, length)
     rng, root = np.random.default_rng(0), sparse.vstack([data, prior])
     forces = np.hstack([part.T @ rng.choice([-1.0, 1.0], (part.shape[0], _DRAWS)) for part in (data, prior)])
     draws = _solved(root.T @ root, forces, nodes)
@@ -74,11 +77,17 @@ def field_error(
     return FieldError(noise, bias, bent.T @ bent, measured)
 
 
-def _penalty_root(columns: Float[np.ndarray, "n R"], stiffness: np.ndarray, nodes: Grid, length: float) -> Any:
+def _penalty_root(
+    columns: Float[np.ndarray, "n R"], stiffness: np.ndarray, factors: np.ndarray | None, nodes: Grid, length: float
+) -> Any:
     """A sparse matrix whose product with a field has the penalties' sum of squares, as reweighted at `columns`."""
     from scipy import sparse
 
     bending, sliding, volume, variation = np.asarray(stiffness, float)
+    on_bending = np.ones(nodes.size)
+    if factors is not None:
+        on_bending, on_volume = (on_shape(part, nodes.shape).ravel() for part in factors)
+        bending, volume = bending * np.exp(np.log(factors[0]).mean()), volume * on_volume
     axes, identity = range(nodes.ndim), sparse.eye_array(nodes.ndim)
 
     def derivative(*along: int) -> Any:
@@ -93,9 +102,10 @@ def _penalty_root(columns: Float[np.ndarray, "n R"], stiffness: np.ndarray, node
 
     pairs = itertools.combinations_with_replacement(axes, 2)
     bends = [sparse.kron(derivative(i, j), identity) * (1 + (i != j)) ** 0.5 for i, j in pairs]
-    given_way = sliding / (1 + squares(bends) * (length / INTERFACE_STRAIN) ** 2)
+    given_way = sliding * on_bending * sliding_share(on_bending * squares(bends), length)
     rows = weighted(bends, length**4 * np.maximum(bending + given_way, _LEAST_BENDING))
-    rows.append(volume**0.5 * length * sum(sparse.kron(derivative(i), identity.tocsr()[[i]]) for i in axes))
+    divergence = sum(sparse.kron(derivative(i), identity.tocsr()[[i]]) for i in axes)
+    rows.append(sparse.diags_array(np.full(nodes.size, length) * volume**0.5) @ divergence)
     if variation:
         slopes = [sparse.kron(derivative(i), identity) for i in axes]
         rows += weighted(slopes, variation * length**2 / 2 / np.sqrt(squares(slopes) + SMOOTHING_STRAIN**2))

@@ -12,15 +12,14 @@ from .._corrections import Coils
 from .._evidence import Evidence, Record
 from .._inputs.grid import Grid, anatomical_length
 from .._inputs.image import Image
-from .._models import LowRank, Model
+from .._models import Model, is_low_rank
+from .._models.base import checked_displacement, is_free_form
 from .._motion import Motion
 from .._support.arrays import AnyArray, real_dtype
-from .contrast import Contrast, contrast_of, matrix_power, scaled
+from .contrast import Contrast, calibrated_contrast, matrix_power, scaled
 from .deformable import error_nodes, field_error, lumped
 from .spread import ModelError
 
-# A model with more is taken to be a penalised field.
-_FEW_PARAMETERS = 64
 _EDGE_POINTS = 4096
 # The share of the visited cells that tell about motion. In the rest the signal is too weak.
 _TELLING = 1 / 3
@@ -33,13 +32,13 @@ def fitted_errors(
     reference: Image, motion: Motion, coils: Coils | None, record: Record, frames: np.ndarray
 ) -> Iterator[tuple[Float[np.ndarray, "n n"] | None, ModelError]]:
     """For each of `frames`, the covariance of its parameters if they are few, and the rest of its error."""
-    contrast = contrast_of(reference, coils, motion.mask, record.frames)
-    if motion.parameters[0].size > _FEW_PARAMETERS:
+    contrast = calibrated_contrast(reference, coils, motion.mask, record.frames)
+    if is_free_form(motion.model, motion.grid):
         nodes = error_nodes(motion.model, motion.grid)
         tensors = lumped(contrast, nodes)
         return ((None, _penalised_error(motion[frame], record, frame, tensors, nodes)) for frame in frames)
     shared, edges = (
-        low_rank_error(motion, contrast) if isinstance(motion.model, LowRank) else _NO_ERROR,
+        low_rank_error(motion, contrast) if is_low_rank(motion.model) else _NO_ERROR,
         contrast.sampled(_EDGE_POINTS),
     )
     return ((_covariance(motion[frame], record.frames.rows(frame), *edges), shared) for frame in frames)
@@ -64,7 +63,7 @@ def _penalised_error(
 ) -> ModelError:
     own, field = record.frames.rows(frame), _field(motion.model, motion.parameters[0], motion.grid, nodes)
     tensors = scaled(tensors, matrix_power(own.sensitivity, 0.5))
-    terms = (field[None], record.stiffness, nodes, anatomical_length(motion.grid))
+    terms = (field[None], record.stiffness, _factors(record.rows([frame])), nodes, anatomical_length(motion.grid))
     error = field_error(tensors, *terms)
     if (kept := _unaliased(error.measured, own.cells, nodes.ndim / 4)) < 0.9:
         error = field_error(kept * tensors, *terms)
@@ -93,13 +92,13 @@ def _unaliased(measured: float, cells: Float[np.ndarray, " 2"], power: float) ->
 def low_rank_error(motion: Motion, contrast: Contrast) -> ModelError:
     """The error of the components where the data leave them to the penalty, and what the training frames missed."""
     model, grid, training = motion.model, motion.grid, motion._training
-    assert isinstance(model, LowRank)
+    assert is_low_rank(model)
     if training is None:
         return _NO_ERROR
     nodes, sizes = error_nodes(model, grid), np.sqrt(np.mean(np.square(motion.parameters, dtype=float), 0)) + 1e-6
     fields = np.stack([_field(model, weights, grid, nodes) for weights in np.diag(sizes)])
     tensors = scaled(lumped(contrast, nodes), matrix_power(training.frames.sensitivity.mean(0), 0.5))
-    error = field_error(tensors, fields, training.stiffness, nodes, anatomical_length(grid))
+    error = field_error(tensors, fields, training.stiffness, _factors(training), nodes, anatomical_length(grid))
     parts = (
         *_missed_motion(training.frames, grid),
         error.bias / error.measured,
@@ -107,6 +106,10 @@ def low_rank_error(motion: Motion, contrast: Contrast) -> ModelError:
     )
     floor, share, field, roughness = (np.asarray(part, real_dtype()) for part in parts)
     return ModelError(floor, share, nodes, field, roughness)
+
+
+def _factors(record: Record) -> Float[np.ndarray, "2 *nodes"] | None:
+    return None if record.factors is None else record.factors[0]
 
 
 def _missed_motion(training: Evidence, grid: Grid) -> tuple[float, float]:
@@ -128,10 +131,10 @@ def _field(model: Model, parameters: AnyArray, grid: Grid, nodes: Grid) -> Float
 
 @eqx.filter_jit
 def _on_nodes(model: Model, parameters: Any, grid: Grid, nodes: Grid) -> Float[Array, "*nodes d"]:
-    return model._field(parameters, grid, nodes).displacement
+    return model.field_on_grid(parameters, grid, nodes).displacement
 
 
 @eqx.filter_jit
 def _slopes(model: Model, parameters: AnyArray, points: Float[AnyArray, "P d"], grid: Grid) -> Float[Array, "P d n"]:
-    slopes = jax.jacfwd(model._checked_displacement)(parameters.astype(real_dtype()), points, grid)
+    slopes = jax.jacfwd(checked_displacement, 1)(model, parameters.astype(real_dtype()), points, grid)
     return slopes.reshape(*points.shape, -1)

@@ -19,7 +19,7 @@ from ..coils._calibrate import VirtualCoils, even_coil
 _WIDTH, _DEEPEST = 0.08, 0.03
 
 
-class View(NamedTuple):
+class ShadingSplit(NamedTuple):
     """`coils` see the image times `factor`. `plain` are the same coils, relative to the image times `plain_factor`."""
 
     coils: Coils | None
@@ -28,17 +28,17 @@ class View(NamedTuple):
     plain_factor: Inexact[np.ndarray, "*shape"] | float = 1.0
 
 
-def view_of(image: Image, coils: Coils | None, choice: VirtualCoils, estimated: bool) -> View:
+def split_shading(image: Image, coils: Coils | None, choice: VirtualCoils, estimated: bool) -> ShadingSplit:
     if coils is None:
-        return View(None, 1.0, None)
+        return ShadingSplit(None, 1.0, None)
     shading = _shading(image) if estimated else 1.0
     fitted = Coils(coils.mixing, np.asarray(coils.sensitivities) * shading)
     if choice in (1, "uniform"):
         fitted = even_coil(fitted, np.asarray(image.array) / shading)
     maps = np.asarray(fitted.sensitivities) / shading
     if choice == "uniform":
-        return View(Coils(fitted.mixing), maps[0], Coils(fitted.mixing), maps[0])
-    return View(fitted, 1 / shading, Coils(fitted.mixing, maps))
+        return ShadingSplit(Coils(fitted.mixing), maps[0], Coils(fitted.mixing), maps[0])
+    return ShadingSplit(fitted, 1 / shading, Coils(fitted.mixing, maps))
 
 
 def times(image: Image, factor: Inexact[np.ndarray, "*shape"] | float) -> Image:

@@ -1,0 +1,27 @@
+"""What `reconstruct` leaves to the data, where `solve` takes a problem as it is."""
+
+import numpy as np
+
+from .._models import Model
+from .._models.base import is_free_form
+from .._models.detail import fitted_spline, with_supported_knots
+from .._models.penalties import total_weight
+from .._support.arrays import changed
+from .problem import Problem, plan_of, replanned
+
+
+def left_to_data(problem: Problem, stored: Model | None = None) -> Problem:
+    """`problem` with the knots that its samples support, and with default penalties free to follow the evidence.
+
+    `stored` is the model of the whole series, if `problem` holds only some of its frames.
+    """
+    plan, grid, model = plan_of(problem), problem.reference.grid, problem.model
+    deformable = fitted_spline(model) is not None or is_free_form(model, grid)
+    smoothed = total_weight(problem.penalties, "bending") + total_weight(problem.penalties, "sliding") > 0
+    own = with_supported_knots(model, grid, plan.supported)
+    apart = stored is not None and np.shape(stored.initial(grid)) != np.shape(own.initial(grid))
+    return replanned(
+        changed(problem, model=stored if apart else own),
+        adaptive=bool(plan.own_penalties and plan.iterations and deformable and smoothed),
+        fitted_model=own if apart else None,
+    )
