@@ -4,7 +4,9 @@ import argparse
 from typing import Any
 
 from .. import io
+from .._inputs.image import Image
 from .._result.result import load
+from ..io._read._targets import read_targets
 from ..io._write import FORMATS, earlier_files
 from ..io._write._bids import sidecar_of
 from .arguments import add_frame_options, add_output, add_registered, flag, given, path, typed_points
@@ -12,21 +14,25 @@ from .console import say
 from .outputs import output_file, output_folder
 
 _FOLDER_OPTIONS = ("frames", "inverse", "dicom", "failed")
-_TRACK_OPTIONS = ("point", "points", "mask", "variable", "structure", "registered")
-_TABLES = {"tracks": _TRACK_OPTIONS, "rigid": (), "bids": ()}
+_MASK_OPTIONS = ("variable", "structure", "registered")
+_TRACK_OPTIONS = ("point", "points", "mask", *_MASK_OPTIONS)
+_TABLES = {"tracks": _TRACK_OPTIONS, "volumes": ("mask", *_MASK_OPTIONS), "rigid": (), "bids": ()}
 _FORMATS_HELP = """formats that fill a folder:
-  itk        displacement fields for ITK, ANTs and plastimatch
-  slicer     displacement fields for 3D Slicer
-  transform  ITK transform files of rigid or affine motion
-  dicom      Deformable Spatial Registrations, for a DICOM reference
-  warped     the reference as it looks in each frame, as NIfTI
-  jacobian   the local change of volume, as NIfTI
-  reference  the reference itself, as NIfTI in the same coordinates
+  itk                displacement fields (DVFs) for ITK, ANTs and plastimatch
+  slicer             displacement fields for 3D Slicer
+  transform          ITK transform files of rigid or affine motion
+  dicom              Deformable Spatial Registrations, for a DICOM reference
+  warped             the reference as it looks in each frame, as NIfTI
+  jacobian           the local change of volume, as NIfTI
+  strain             the Green-Lagrange strain tensor, as NIfTI with JSON sidecars
+  principal-strains  its eigenvalues, largest first, in the same form
+  reference          the reference itself, as NIfTI in the same coordinates
 
 formats that make one table:
-  tracks     the paths of points, or of a mask's centre
-  rigid      the translation and rotation of rigid motion
-  bids       the same with framewise displacement, as a BIDS-style .tsv and its .json"""
+  tracks             the paths of points, or of a mask's centre
+  volumes            the volume of each region or label over time
+  rigid              the translation and rotation of rigid motion
+  bids               the same with framewise displacement, as a BIDS-style .tsv and its .json"""
 
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:
@@ -48,13 +54,13 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     add("--inverse", action="store_true", default=None, help="the map from each frame to the reference, in place of T")
     add("--dicom", type=path, metavar="FOLDER", help="the reference's DICOM series, for --format dicom")
 
-    group = parser.add_argument_group("for tracks")
+    group = parser.add_argument_group("for tracks and volumes")
     add = group.add_argument
     add("--point", type=float, nargs="+", action="append", metavar="MM", help="x y z in LPS mm; may be repeated")
     add("--points", type=path, metavar="FILE", help="a text table, or points of 3D Slicer, elastix or VTK")
-    add("--mask", type=path, metavar="FILE", help="follow the centre of this region")
+    add("--mask", type=path, metavar="FILE", help="the region: a mask, a label map or an RTSTRUCT")
     add("--variable", metavar="NAME", help="the mask in a .npz or .mat file")
-    add("--structure", metavar="NAME", help="the mask in an RTSTRUCT")
+    add("--structure", action="append", metavar="NAME", help="in an RTSTRUCT; may be repeated for volumes")
     add_registered(group)
     return parser
 
@@ -77,7 +83,13 @@ def _fill_folder(arguments: argparse.Namespace) -> None:
 def _write_table(arguments: argparse.Namespace) -> None:
     if arguments.format == "tracks" and len(given(arguments, "point", "points", "mask")) != 1:
         raise ValueError("--format tracks needs one of --point, --points and --mask.")
-    of_mask = given(arguments, "variable", "structure", "registered")
+    if arguments.format == "volumes" and arguments.mask is None:
+        raise ValueError("--format volumes needs --mask: a mask, a label map or an RTSTRUCT.")
+    of_mask = given(arguments, *_MASK_OPTIONS)
+    if arguments.format == "tracks" and arguments.structure:
+        of_mask["structure"], *others = arguments.structure
+        if others:
+            raise ValueError("--format tracks follows one structure: write a table for each.")
     if of_mask and arguments.mask is None:
         raise ValueError(f"{flag(next(iter(of_mask)))} is about the file of --mask: leave it out.")
     output = output_file(arguments.output, [arguments.result, arguments.points, arguments.mask], arguments.force)
@@ -88,6 +100,8 @@ def _write_table(arguments: argparse.Namespace) -> None:
         io.write_confounds(result, output)
     elif arguments.format == "rigid":
         io.write_rigid_parameters(result, output)
+    elif arguments.format == "volumes":
+        io.write_volumes(result, output, _regions(arguments, result.reference), registered=True)
     elif arguments.mask is not None:
         io.write_tracks(result, output, mask=io.read_mask(arguments.mask, result.reference, **of_mask))
     elif arguments.points is not None:
@@ -95,3 +109,12 @@ def _write_table(arguments: argparse.Namespace) -> None:
     else:
         io.write_tracks(result, output, points=typed_points(arguments.point))
     say(f"Wrote {arguments.output}")
+
+
+def _regions(arguments: argparse.Namespace, reference: Image) -> dict[str, Image]:
+    """With their frames of reference checked already."""
+    read = read_targets(arguments.mask, reference, arguments.structure, arguments.variable, bool(arguments.registered))
+    for name, region in read.items():
+        if not isinstance(region, Image):
+            raise ValueError(f"{name or arguments.mask} holds points, which have no volume: give a mask or a contour.")
+    return read

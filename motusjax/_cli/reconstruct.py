@@ -16,8 +16,8 @@ from .._forward.edges import EDGES
 from .._fourier import BACKENDS
 from .._inputs.image import Image
 from .._result.result import Result
-from ..io._summary import aligned, result_facts
-from ..io._verdicts import fit_failed
+from .._result.summary import aligned, result_facts
+from .._result.verdicts import fit_failed
 from . import hosts
 from .arguments import (
     add_kspace_options,

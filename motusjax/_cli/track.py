@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import io
 from .._inputs.kspace import KSpace
-from .._models import LowRank
+from .._motion.kinds import has_components
 from .._report.subject import Subject
 from .._result.result import Result, load
 from .._support.atomic import PathLike
@@ -115,26 +115,26 @@ def _tracker(arguments: argparse.Namespace, result: Result) -> Tracker:
 
 
 def _header(result: Result, points: int, predicting: bool) -> list[str]:
-    if isinstance(result.motion.model, LowRank):
-        parameters = [f"weight_{n}_mm" for n in range(result.motion.model.rank)]
+    if has_components(result.motion.model):
+        parameters = [f"weight_{n}_mm" for n in range(result.motion.parameters.shape[1])]
     else:
         parameters = [name.format(axis) for name in ("translation_{}_mm", "rotation_{}_deg") for axis in "xyz"]
     moves = [f"point_{n}_{name}_mm" for n in range(points) for name in ("dx", "dy", "dz", "uncertainty")]
-    drift = [f"shift_{axis}_mm" for axis in "xyz" if isinstance(result.motion.model, LowRank)]
+    drift = [f"shift_{axis}_mm" for axis in "xyz" if has_components(result.motion.model)]
     ahead = [f"predicted_{name}" for name in moves if predicting]
     return ["frame", "status", "milliseconds", "residual", *parameters, *moves, *drift, "time_s", *ahead]
 
 
 def _numbers(estimate: Estimate, targets: list[Target], patient: Patient) -> list[float]:
     motion = estimate.motion
-    if isinstance(motion.model, LowRank):
+    if has_components(motion.model):
         parameters = np.asarray(motion.parameters[0])
     else:
         # Where the centre and a step along each axis go, which is the matrix and the translation.
         corners = np.asarray(motion.transform(100 * np.eye(patient.ndim + 1, patient.ndim)))[0]
         rotation = patient.rotation_vectors((corners[:-1] - corners[-1]).T[None] / 100)[0]
         parameters = np.r_[patient.vectors(corners[-1]), rotation]
-    drift = patient.vectors(estimate.shift) if isinstance(motion.model, LowRank) else np.zeros(0)
+    drift = patient.vectors(estimate.shift) if has_components(motion.model) else np.zeros(0)
     return [estimate.residual, *parameters, *_moves(estimate, targets, patient), *drift]
 
 

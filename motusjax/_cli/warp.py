@@ -10,11 +10,11 @@ import numpy as np
 
 from .. import io
 from .._inputs.image import Image
-from .._motion.labels import looks_like_labels
+from .._motion.frame_of_reference import require_geometry
+from .._motion.labels import looks_like_labels, split_labels
 from .._result.result import Result, load
 from .._support.progress import progress_bar
 from .._targets import accumulate, warp
-from ..io._frame_of_reference import require_geometry
 from ..io._frames import chosen_frames
 from ..io._read._structures import named, structure_mask, structures_in
 from ..io._read.formats import identify
@@ -131,7 +131,10 @@ def _write_structures(arguments: argparse.Namespace, result: Result) -> None:
             "An RTSTRUCT belongs to a study: give the reference's DICOM series, or an RTSTRUCT, as --dicom."
         )
     if not drawn:
-        masks = {name: mask for stem, image in masks.items() for name, mask in _split(stem, image).items()}
+        ((stem, image),) = masks.items()
+        if not looks_like_labels(np.asarray(image.array)):
+            raise ValueError("The image is no mask or label map, so it has no contours: threshold it first.")
+        masks = split_labels(stem, image)
     dicom, options = arguments.dicom or arguments.image[0], given(arguments, *_SHARED)
     file.parent.mkdir(parents=True, exist_ok=True)
     io.write_structures(result, file, masks, dicom=dicom, each_frame=not arguments.itv, **options)
@@ -149,16 +152,6 @@ def _read(arguments: argparse.Namespace, result: Result) -> tuple[dict[str, Imag
     require_geometry(result.reference, str(file))
     chosen = [named(file, structures, name) for name in arguments.structure or [None]]
     return {one.name: structure_mask(file, one, structures) for one in chosen}, True
-
-
-def _split(name: str, image: Image) -> dict[str, Image]:
-    """A structure for each label."""
-    array = np.asarray(image.array)
-    if not looks_like_labels(array):
-        raise ValueError("The image is no mask or label map, so it has no contours: threshold it first.")
-    if len(labels := np.unique(array[array != 0])) < 2:
-        return {name: image}
-    return {f"{label:g} of {name}": Image(array == label, image.spacing, image.geometry) for label in labels}
 
 
 def _single(arguments: argparse.Namespace, name: str, endings: tuple[str, ...]) -> Path:

@@ -9,13 +9,11 @@ from .._inputs.grid import anatomical_length
 from .._support.arrays import along_axes
 from .labels import Region
 from .motion import Motion
-from .voxels import Voxels
+from .voxels import LINEAR_DISTANCE, Voxels
 
 Points = Float[np.ndarray, "... d"]
 
 _BLOCK, _SLAB = 4096, 1 << 20  # points: of one compiled call, and held at once
-# In anatomical lengths: the motion is linear over this distance, so finer voxels interpolate it.
-_LATTICE = 1 / 6
 
 
 def moved(motion: Motion, points: Points, *, inverse: bool = False) -> Points:
@@ -36,7 +34,8 @@ def resampled(
 ) -> Float[np.ndarray, "*shape"]:
     """`values` at `T` of each voxel, which pulls a frame onto the reference; or at its inverse, which moves it."""
     # A mask tears the field, which must then be known at every voxel.
-    pitch = 0 if motion.mask is not None else min(_LATTICE * anatomical_length(motion.grid), *motion.grid.spacing)
+    linear = LINEAR_DISTANCE * anatomical_length(motion.grid)
+    pitch = 0 if motion.mask is not None else min(linear, *motion.grid.spacing)
     strides = np.maximum(pitch // onto.spacing, 1)
     nodes = [np.unique(np.r_[0:count:stride, count - 1]) for count, stride in zip(onto.shape, strides, strict=True)]
     ends = moved(motion, onto.points(np.stack(np.meshgrid(*nodes, indexing="ij"), -1)), inverse=inverse)

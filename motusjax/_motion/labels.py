@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from .._inputs.grid import Grid, tiling_grid
 from .._inputs.image import Image
+from .placement import Placed
 from .voxels import Voxels
 
 _MARGIN = 3  # of the widest voxels, around a region
@@ -20,6 +21,15 @@ def looks_like_labels(array: np.ndarray) -> bool:
         return count <= _FEW_VALUES
     steps = np.abs(np.diff(array, axis=0))[(array[1:] != 0) & (array[:-1] != 0)]
     return bool(2 * (steps == 0).sum() >= steps.size and (steps == 1).sum() <= (steps > 1).sum())
+
+
+def split_labels(name: str, image: Image) -> dict[str, Image]:
+    """A mask for each label, by a name such as "2 of heart". An image of one label keeps its name."""
+    array = np.asarray(image.array)
+    if len(labels := np.unique(array[array != 0])) < 2:
+        return {name: image}
+    names = (f"{label:g} of {name}" if name else f"{label:g}" for label in labels)
+    return {own: Image(array == label, image.spacing, image.geometry) for own, label in zip(names, labels, strict=True)}
 
 
 class Region:
@@ -73,7 +83,7 @@ def _level_of_equal_volume(depth: Float[np.ndarray, "*shape"], mask: np.ndarray,
     return float(np.clip(np.quantile(values, 1 - mask[*chosen.T].mean()), -reach / 2, reach / 2))
 
 
-def region_of(mask: Image, reference: Image, name: str) -> Region:
+def region_of(mask: Image, reference: Placed, name: str) -> Region:
     """Where `mask` is not zero."""
     if not (marked := np.asarray(mask.array) != 0).any():
         raise ValueError(f"{name} is zero everywhere: give one that marks a voxel.")

@@ -88,6 +88,37 @@ def jacobian_determinant(maps: PointMaps, at: Grid) -> Float[Array, "frames *sha
 
 
 @eqx.filter_jit
+def volume(maps: PointMaps, at: Grid, weights: Float[AnyArray, "*shape"]) -> Float[Array, " frames"]:
+    """The integral of `det grad T`, by `weights` at the voxels of `at`."""
+    moving = weights if maps.mask is None else jnp.where(maps.moves(_voxels(at)), weights, 0)
+
+    def growth(one: PointMaps) -> Array:
+        return (moving * (one.model._field(one.parameters, one.grid, at).determinant - 1)).sum()
+
+    return weights.sum() + _each_frame(maps, growth)
+
+
+@eqx.filter_jit
+def strain(maps: PointMaps, at: Grid, principal: bool) -> Float[Array, "frames ..."]:
+    """The Green-Lagrange tensor at each voxel, or its eigenvalues from the largest down."""
+
+    def frame(one: PointMaps) -> Array:
+        field, axes = one.model._field(one.parameters, one.grid, at), range(at.ndim)
+        moves = True if one.mask is None else one.moves(_voxels(at))
+        slopes = [[jnp.where(moves, field.derivative(j)[..., i], 0) for j in axes] for i in axes]
+
+        # Subtracting the identity from F'F would cost small strains their digits. The entries are written out, as
+        # XLA crashes on a CPU in batched gradients of a product that is summed over so short an axis.
+        def entry(i: int, j: int) -> Array:
+            return (slopes[i][j] + slopes[j][i] + sum(row[i] * row[j] for row in slopes)) / 2
+
+        tensors = jnp.stack([jnp.stack([entry(i, j) for j in axes], -1) for i in axes], -2)
+        return jnp.linalg.eigvalsh(tensors)[..., ::-1] if principal else tensors
+
+    return _each_frame(maps, frame)
+
+
+@eqx.filter_jit
 def warp(
     maps: PointMaps, image: Inexact[AnyArray, "*shape"], at: Grid, place: Placement | None, conserve: str
 ) -> tuple[Inexact[Array, "frames *shape"], Float[Array, " frames"]]:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -15,14 +15,16 @@ from .._forward import CONSERVED
 from .._inputs.grid import Grid, centred_grid
 from .._inputs.image import Geometry, Image, require_image
 from .._inputs.kspace import checked_times
-from .._models import AffineFamily, Model, Rigid
+from .._models import AffineFamily, Model
 from .._models.base import require_model
 from .._support.arrays import AnyArray, changed, choice, is_traced, numeric, real_dtype, whole_number
 from .._support.memory import require_memory
 from . import maps
 from .inversion import Inversion
+from .kinds import has_matrix, has_rotation
 from .maps import PointMaps
 from .placement import check_cover, covers, placement
+from .regions import Quadrature, quadrature
 
 
 class Motion(eqx.Module):
@@ -121,6 +123,27 @@ class Motion(eqx.Module):
         """The local change of volume, `det grad T`. The field folds where it is not positive."""
         return maps.jacobian_determinant(self._map, self._resampled_grid(shape))
 
+    def strain(self, shape: Sequence[int] | None = None) -> Float[Array, "frames *shape d d"]:
+        """The Green-Lagrange strain tensor `(F'F - I) / 2`, with `F = grad T`, along the reference's axes.
+
+        It is given at `shape` voxels over the reference's field of view, and is zero where a mask holds tissue still.
+        """
+        return maps.strain(self._map, self._resampled_grid(shape, 9), False)
+
+    def principal_strains(self, shape: Sequence[int] | None = None) -> Float[Array, "frames *shape d"]:
+        """The eigenvalues of `strain`, largest first. A stretch by the factor `s` has the strain `(s² - 1) / 2`."""
+        return maps.strain(self._map, self._resampled_grid(shape), True)
+
+    def volume(self, region: ArrayLike | Image, *, registered: bool = False) -> Float[Array, " frames"]:
+        """The volume in mm³ that a region of the reference has in each frame, or in 2D its area in mm².
+
+        Args:
+            region: A mask on the reference's grid, or an `Image` on any grid, placed as in `motusjax.warp`. A voxel
+                whose value is between 0 and 1 counts by that share, and any other that is not zero counts whole.
+            registered: Take the image's coordinates for the reference's, whatever its DICOM frame of reference.
+        """
+        return volumes(self, quadrature(region, self, "The region", registered))
+
     def warp(self, reference: Image, *, conserve: str = "brightness") -> Inexact[Array, "frames *shape"]:
         """The reference as it looks in each frame, by cubic interpolation.
 
@@ -149,7 +172,7 @@ class Motion(eqx.Module):
     @property
     def rotation(self) -> Float[Array, "frames d d"]:
         """The rotation matrices of rigid motion."""
-        if not isinstance(self.model, Rigid):
+        if not has_rotation(self.model):
             raise TypeError(f"Only rigid motion has a rotation; this is {type(self.model).__name__} motion.")
         return self.matrix
 
@@ -163,9 +186,9 @@ class Motion(eqx.Module):
         return PointMaps(self.model, self.parameters, self.shift, self.mask, self.grid)
 
     def _affine(self) -> tuple[Array, Array]:
-        if not isinstance(self.model, AffineFamily):
+        if not has_matrix(self.model):
             raise TypeError(f"{type(self.model).__name__} motion has no matrix or translation: use displacement().")
-        return jax.vmap(self.model._affine)(jnp.asarray(self.parameters, real_dtype()))
+        return jax.vmap(cast(AffineFamily, self.model)._affine)(jnp.asarray(self.parameters, real_dtype()))
 
     def _covers(self, grid: Grid) -> bool:
         """Whether `grid` has this motion's field of view, to within a voxel."""
@@ -177,12 +200,13 @@ class Motion(eqx.Module):
             raise ValueError(f"points must have shape (P, {self.grid.ndim}), in mm, not {checked.shape}.")
         return checked.astype(real_dtype())
 
-    def _resampled_grid(self, shape: Sequence[int] | None) -> Grid:
+    def _resampled_grid(self, shape: Sequence[int] | None, components: int = 3) -> Grid:
         counts = self.grid.shape if shape is None else tuple(whole_number(n, "shape") for n in np.ravel(shape).tolist())
         if len(counts) != self.grid.ndim:
             raise ValueError(f"shape must have {self.grid.ndim} entries, not {shape}.")
         at = centred_grid(counts, self.grid.fov / counts)
-        require_memory(16 * (len(self) + 4) * at.size, "The dense field", "select fewer frames or a smaller shape")
+        size = 4 * (components + 1) * (len(self) + 4) * at.size
+        require_memory(size, "The dense field", "select fewer frames or a smaller shape")
         return at
 
     def _warn_if_missed(self, residual: AnyArray) -> None:
@@ -192,3 +216,8 @@ class Motion(eqx.Module):
                 "weight; Motion.invert gives each point's residual.",
                 stacklevel=3,
             )
+
+
+def volumes(motion: Motion, region: Quadrature) -> Float[Array, " frames"]:
+    """In mm³, or in 2D mm²."""
+    return maps.volume(motion._map, *region)

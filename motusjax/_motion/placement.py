@@ -1,6 +1,6 @@
 """From one image's coordinates to another's, by their places in the patient."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +10,16 @@ from .._inputs.image import Geometry, Image
 
 # An image does not know the thickness of its slice. What lies this close to it, in mm, is taken to move with it.
 NEAR_SLICE = 10.0
+
+
+class Placed(Protocol):
+    """A reference, or a motion, which knows its reference's grid and geometry."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def geometry(self) -> Geometry | None: ...
 
 
 class Placement(NamedTuple):

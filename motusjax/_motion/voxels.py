@@ -5,8 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._inputs.grid import Grid
 from .._inputs.image import Image
-from .placement import check_cover, placement
+from .placement import Placed, check_cover, placement
+
+# In anatomical lengths: the motion is linear over this distance, so finer voxels interpolate it.
+LINEAR_DISTANCE = 1 / 6
 
 
 class Voxels(NamedTuple):
@@ -20,7 +24,7 @@ class Voxels(NamedTuple):
     origin: Float[np.ndarray, " n"]
 
     @classmethod
-    def of(cls, image: Image, reference: Image, name: str) -> "Voxels":
+    def of(cls, image: Image, reference: Placed, name: str) -> "Voxels":
         grid, own, theirs = image.grid, image.geometry, reference.geometry
         matrix, offset = np.eye(grid.ndim), np.zeros(grid.ndim)
         if own is None or theirs is None:
@@ -40,6 +44,13 @@ class Voxels(NamedTuple):
     @property
     def spacing(self) -> Float[np.ndarray, " n"]:
         return np.linalg.norm(self.steps, axis=1)
+
+    def are_those_of(self, grid: Grid) -> bool:
+        if self.shape != grid.shape:
+            return False
+        return np.allclose(self.steps, np.diag(grid.spacing), 0, 1e-4) and np.allclose(
+            self.origin, grid.origin, 0, 1e-2
+        )
 
     def points(self, indices: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "... n"]:
         return indices @ self.steps + self.origin

@@ -11,12 +11,12 @@ from .._inputs.kspace import KSpace
 from .._inputs.pooling import density_weights
 from .._models import Model
 from .._models.penalties import Bending
+from .._result.verdicts import verdicts
 from .._solve import Problem
 from .._solve.prepare import prepare
 from .._support.arrays import real_dtype
 from .._support.compiling import quick_jit
 from ..coils._nufft import GridTransform
-from ..io._verdicts import verdicts
 from .markup import Markup, note, section, tag
 from .pictures import grey_png
 from .planes import Plane, planes_of

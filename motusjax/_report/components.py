@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._models import LowRank
 from .._motion import Motion
+from .._motion.kinds import has_components
 from .chart import chart
 from .markup import Markup, note, section, tag
 from .pictures import arrow_pitch, arrows_on, grey_png
@@ -16,7 +16,7 @@ _MOST_PICTURED = 6
 
 def components(subject: Subject) -> Markup | None:
     motion = subject.result.motion
-    if not isinstance(motion.model, LowRank):
+    if not has_components(motion.model):
         return None
     weights, planes = np.asarray(motion.parameters, float), planes_of(subject)
     powers = (weights**2).mean(0)

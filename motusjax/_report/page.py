@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .._result.result import Result
+from .._result.verdicts import require_result
 from .._support.atomic import PathLike, atomic_write
 from .._targets.target import targets_of
-from ..io._verdicts import require_result
 from . import sections
 from .agreement import agreement
 from .components import components

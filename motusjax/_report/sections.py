@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._models import Rigid
-from ..io._summary import result_facts
-from ..io._verdicts import residual_in_words
+from .._motion.kinds import has_rotation
+from .._result.summary import result_facts
+from .._result.verdicts import residual_in_words
 from .chart import chart
 from .markup import Markup, facts, note, section, tag
 from .subject import Subject
@@ -39,7 +39,7 @@ def motion_over_time(subject: Subject) -> Markup:
             subject.clock, "Mean displacement, mm", dict(zip(subject.directions, course.mean_vector.T, strict=False))
         ),
     ]
-    if isinstance(motion.model, Rigid):
+    if has_rotation(motion.model):
         angles = subject.patient.rotation_vectors(np.asarray(motion.rotation)).T
         curves = dict(zip(subject.directions, angles, strict=False))
         charts.append(

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from .._result.verdicts import name_frames, troubled, unusable
 from .._targets.rhythm import rhythm_of
 from .._targets.target import Target
-from ..io._verdicts import name_frames, troubled, unusable
 from .chart import chart
 from .markup import Markup, facts, note, section, tag
 from .subject import Subject

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._result.verdicts import troubled, verdicts
 from .._support.progress import progress_bar
-from ..io._verdicts import troubled, verdicts
 from .markup import Markup, join, note, section, tag
 from .outlines import Outliner
 from .pictures import FOLD_COLOUR, JACOBIAN_COLOURS, JACOBIAN_RANGE, Painter, arrow_pitch, colours_of

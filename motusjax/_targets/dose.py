@@ -9,13 +9,13 @@ from jaxtyping import ArrayLike, Float
 
 from .._inputs.image import Image, require_image
 from .._motion.carry import moved, resampled
+from .._motion.frame_of_reference import check_frame_of_reference, frame_of
 from .._motion.voxels import Values
 from .._result.result import Result
+from .._result.verdicts import require_result
 from .._support.arrays import numeric
 from .._support.progress import progress_bar
-from ..io._frame_of_reference import check_frame_of_reference, frame_of
 from ..io._frames import chosen_frames, trusted_frames
-from ..io._verdicts import require_result
 from .destination import destination
 
 # A dose above this share of its maximum at the edge of its grid has been cropped.

@@ -1,6 +1,5 @@
 """A target to follow: a point, or a region by its centre of mass."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,9 +8,10 @@ from jaxtyping import Float
 
 from .._inputs.image import Image
 from .._motion import Motion
+from .._motion.frame_of_reference import check_frame_of_reference, frame_of
 from .._motion.labels import Region, region_of
+from .._motion.regions import within_reference
 from .._support.arrays import numeric
-from ..io._frame_of_reference import check_frame_of_reference, frame_of
 from ..io._patient import Patient
 from ..io._write._tables import checked_points
 
@@ -68,12 +68,7 @@ def _targets(name: str, given: Any, reference: Image, registered: bool) -> list[
 def _region_target(name: str, region: Region, reference: Image, called: str) -> Target:
     grid = reference.grid
     points, size = region.points(grid)
-    inside = ((points >= grid.low) & (points <= grid.low + grid.fov)).all(1)
-    if not inside.any():
-        raise ValueError(f"{called} marks no part of the reference: check that it was drawn on this scan.")
-    if inside.mean() < 0.99:
-        warnings.warn(f"{called} lies {1 - inside.mean():.0%} outside the reference: following the rest.", stacklevel=2)
-    points = points[inside]
+    points = points[within_reference(points, grid, called)]
     cells = ((points - points.min(0)) / (np.ptp(points, axis=0) + 1e-6) * _CELLS).astype(int)
     _, cell, counts = np.unique(cells @ _CELLS ** np.arange(grid.ndim), return_inverse=True, return_counts=True)
     centres = np.stack([np.bincount(cell, along) for along in points.T], 1) / counts[:, None]

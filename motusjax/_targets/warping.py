@@ -9,12 +9,12 @@ import numpy as np
 from .._inputs.image import Image, require_image
 from .._motion import Motion
 from .._motion.carry import bounds, moved, resampled
+from .._motion.frame_of_reference import check_frame_of_reference, frame_of
 from .._motion.labels import Labels, Region, looks_like_labels
 from .._motion.voxels import Values, Voxels
 from .._result.result import Result
-from ..io._frame_of_reference import check_frame_of_reference, frame_of
+from .._result.verdicts import require_result
 from ..io._frames import chosen_frames, trusted_frames
-from ..io._verdicts import require_result
 from .destination import destination
 
 _PROBES = 4096  # of a mask's voxels, which tell whether it leaves the grid

@@ -20,6 +20,7 @@ from ._write import (
     write_rigid_parameters,
     write_structures,
     write_tracks,
+    write_volumes,
 )
 
 __all__ = [
@@ -40,4 +41,5 @@ __all__ = [
     "write_rigid_parameters",
     "write_structures",
     "write_tracks",
+    "write_volumes",
 ]

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._result.result import Result
+from .._result.verdicts import name_frames, troubled, unusable
 from .._support.arrays import choice
-from ._verdicts import name_frames, troubled, unusable
 
 FAILED = ("refuse", "skip", "keep")
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import ndimage
 
 import motusjax as mj
-from motusjax.io._verdicts import residual_in_words
+from motusjax._result.verdicts import residual_in_words
 
 PHANTOM = mj.phantoms.torso((56, 64), excursions=[0, 12, 25, 35])
 IMAGE, K = np.asarray(PHANTOM.reference.array), mj.trajectories.cartesian(PHANTOM.grid, 9)

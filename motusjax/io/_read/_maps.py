@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Inexact
 
 from ..._inputs.image import Image
+from ..._motion.frame_of_reference import check_frame_of_reference, frame_of, require_geometry
 from ..._motion.labels import region_of
 from ..._support.arrays import numeric
-from .._frame_of_reference import check_frame_of_reference, frame_of, require_geometry
 from ._images import read_stack
 from ._structures import read_structure
 from .common.messages import PathLike, by, log, naming
@@ -43,14 +43,22 @@ def read_mask(
         mask, name = read_structure(file, structure), str(file)
         require_geometry(reference, name)
         check_frame_of_reference(frame_of(mask), reference, name, registered)
-        maps = region_of(mask, reference, name).depth(reference.grid.points)[None] > 0
-    else:
-        maps = _read_maps(path, reference, variable, ("mask",), "a mask", order=0)
+        return _marking(path, region_of(mask, reference, name).depth(reference.grid.points) > 0)
+    return read_labels(path, reference, variable) != 0
+
+
+def read_labels(path: PathLike, reference: Image, variable: str | None) -> Inexact[np.ndarray, "*shape"]:
+    """A mask or a label map with its values, on the grid of `reference`."""
+    maps = _read_maps(path, reference, variable, ("mask",), "a mask", order=0)
     if len(maps) > 1:
         raise ValueError(f"{path} holds {len(maps)} images: save the mask as a single one.")
-    if not maps.any():
+    return _marking(path, maps[0])
+
+
+def _marking(path: PathLike, values: np.ndarray) -> np.ndarray:
+    if not values.any():
         raise ValueError(f"{path} marks no voxel of the reference: it is empty, or was drawn on another scan.")
-    return maps[0] != 0
+    return values
 
 
 def read_sensitivities(

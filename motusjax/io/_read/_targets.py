@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from ..._inputs.image import Image
-from .._frame_of_reference import check_frame_of_reference, require_geometry
+from ..._motion.frame_of_reference import check_frame_of_reference, require_geometry
 from ._images import read_image, read_stack
-from ._maps import read_mask
+from ._maps import read_labels
 from ._points import read_points
 from ._structures import named, structure_mask, structures_in
 from .formats import FORMATS, Format, check_variable, identify
@@ -27,7 +27,7 @@ def read_targets(
         if stack.axes is not None and stack.spacing is not None and len(stack.array) == 1:
             check_frame_of_reference(stack.frame, reference, str(path), registered)
             return {"": read_image(path)}
-    return {"": read_mask(path, reference, variable=variable)}
+    return {"": Image(read_labels(path, reference, variable), reference.spacing, reference.geometry)}
 
 
 def _structures(

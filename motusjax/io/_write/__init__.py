@@ -5,7 +5,7 @@ from ._export import FORMATS, earlier_files, export
 from ._kspace import write_kspace
 from ._nifti import write_image
 from ._structures import write_structures
-from ._tables import write_rigid_parameters, write_tracks
+from ._tables import write_rigid_parameters, write_tracks, write_volumes
 
 __all__ = [
     "FORMATS",
@@ -17,4 +17,5 @@ __all__ = [
     "write_rigid_parameters",
     "write_structures",
     "write_tracks",
+    "write_volumes",
 ]

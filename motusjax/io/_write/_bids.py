@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..._result.result import Result
+from ..._result.verdicts import fit_failed, verdicts
 from ..._support.atomic import PathLike, atomic_write
 from .._patient import Patient
-from .._verdicts import fit_failed, verdicts
 from ._tables import rigid_motion, warn_of_trouble
 
 _HEAD_RADIUS = 50.0  # mm, as in Power et al., NeuroImage 59:2142, 2012

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._result.result import Result
+from ..._result.verdicts import verdicts
 from ..._support.atomic import PathLike
 from .._patient import Patient
-from .._verdicts import verdicts
 from ._dicom_object import decimals, instances, item, new_series
 from ._dicom_source import source_headers
 

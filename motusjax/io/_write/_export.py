@@ -7,23 +7,25 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..._result.result import Result
+from ..._result.verdicts import require_result
 from ..._support.arrays import choice
 from ..._support.atomic import PathLike, atomic_write
 from ..._support.progress import progress_bar
 from .._frames import FAILED, chosen_frames, trusted_frames
 from .._read.common.messages import log
-from .._verdicts import require_result
-from . import _itk, _nifti
+from . import _itk, _nifti, _strain
 from ._dicom import registration_writer
 from ._folder import files_like, frame_path, warn_of_leftovers
 
 FrameWriter = Callable[[int, Path], None]
+_SIDECAR = ".json"
 
 
 class Format(NamedTuple):
     stem: str
     ending: str
     invertible: bool = False
+    sidecar: bool = False
 
 
 FORMATS = {
@@ -32,6 +34,8 @@ FORMATS = {
     "transform": Format("transform", ".tfm", invertible=True),
     "warped": Format("warped", ".nii.gz"),
     "jacobian": Format("jacobian", ".nii.gz"),
+    "strain": Format("strain", ".nii.gz", sidecar=True),
+    "principal-strains": Format("principal-strains", ".nii.gz", sidecar=True),
     "dicom": Format("registration", ".dcm", invertible=True),
     "reference": Format("reference", ".nii.gz"),
 }
@@ -55,7 +59,9 @@ def export(
         folder: Where to write. It is created if need be.
         format: `"itk"` for displacement fields, `"slicer"` for the same as 3D Slicer wants them, `"transform"` for
             ITK transform files of rigid or affine motion, `"warped"` for the reference in each frame, `"jacobian"` for
-            `det grad T`, `"dicom"` for Deformable Spatial Registrations, or `"reference"` for the reference itself.
+            `det grad T`, `"strain"` for the Green-Lagrange strain tensor and `"principal-strains"` for its eigenvalues,
+            both with JSON sidecars, `"dicom"` for Deformable Spatial Registrations, or `"reference"` for the reference
+            itself.
         frames: The frames to write, counted from 0. By default all.
         inverse: Write the map from each frame to the reference, with which ITK resamples the reference into the
             frame, in place of `T`.
@@ -87,18 +93,24 @@ def export(
             "tools place its file elsewhere, so use this export with that of the format reference.",
         )
     folder.mkdir(parents=True, exist_ok=True)
+    sidecars, describe = [], _strain.sidecar_writer(result, principal=format == "principal-strains")
     with progress_bar(len(paths), "file", progress) as bar:
         for frame, path in paths.items():
             with atomic_write(path) as draft:
                 write(frame, draft)
+                if FORMATS[format].sidecar:
+                    sidecars.append(path.with_name(path.name.removesuffix(ending) + _SIDECAR))
+                    with atomic_write(sidecars[-1]) as sidecar:
+                        describe(frame, sidecar)
             bar.update()
-    warn_of_leftovers(earlier_files(folder, format, inverse), paths.values())
+    warn_of_leftovers(earlier_files(folder, format, inverse), [*paths.values(), *sidecars])
     return list(paths.values())
 
 
 def earlier_files(folder: Path, format: str, inverse: bool) -> list[Path]:
     """The files in `folder` that are named as this kind of export names them."""
-    return files_like(folder, _stem(format, inverse), FORMATS[format].ending)
+    endings = [FORMATS[format].ending, *[_SIDECAR] * FORMATS[format].sidecar]
+    return [file for ending in endings for file in files_like(folder, _stem(format, inverse), ending)]
 
 
 def _stem(format: str, inverse: bool) -> str:
@@ -115,6 +127,8 @@ def _writer(result: Result, format: str, inverse: bool, dicom: PathLike | None) 
         "slicer": partial(_nifti.write_displacement, result, inverse, ras=True),
         "warped": partial(_nifti.write_warped, result),
         "jacobian": partial(_nifti.write_jacobian, result),
+        "strain": partial(_strain.write_strain, result),
+        "principal-strains": partial(_strain.write_principal_strains, result),
         "reference": lambda _, path: _nifti.write_voxels(result.reference, result.reference.array, path),
     }
     return writers[format]

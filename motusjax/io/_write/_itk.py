@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._models import AffineFamily
+from ..._motion.kinds import has_matrix
 from ..._result.result import Result
 from .._patient import Patient
 
@@ -17,7 +17,7 @@ def transform_writer(result: Result, inverse: bool) -> Callable[[int, Path], Non
     import SimpleITK
 
     motion, patient = result.motion, Patient.of(result.reference)
-    if not isinstance(motion.model, AffineFamily):
+    if not has_matrix(motion.model):
         raise ValueError(
             f"A transform file holds rigid or affine motion, and this is {type(motion.model).__name__} motion: "
             "use the format itk."

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from ..._inputs.image import Image, require_image
 from ..._result.result import Result
@@ -22,15 +22,28 @@ def write_displacement(result: Result, inverse: bool, frame: int, path: Path, *,
     """
     patient = Patient.of(result.reference)
     field = patient.vectors(np.asarray(result.motion[frame].displacement(inverse=inverse), np.float32)[0])
-    if patient.flat and not ras:
-        field = field[:, :, None, :2]
-    elif patient.ndim == 2:
-        # ITK reads a field of one slice as 2D and loses its place in the patient, so it gets one on either side.
-        field = np.repeat(field[:, :, None], 3, axis=2)
     if ras:
         field = field * _LPS_TO_RAS.diagonal()[:3].astype(np.float32)
-    image = _nifti(result.reference, field[:, :, :, None])
-    image.header.set_intent("displacement vector" if ras else "vector")
+        write_components(result.reference, field, path, "displacement vector", as_volume=True)
+    else:
+        write_components(result.reference, field[..., : 2 if patient.flat else 3], path, "vector")
+
+
+def write_components(
+    reference: Image,
+    values: Float[np.ndarray, "*shape components"],
+    path: Path,
+    intent: str,
+    parameters: tuple[int, ...] = (),
+    *,
+    as_volume: bool = False,
+) -> None:
+    """As `(X, Y, Z, 1, components)`, with NIfTI's `intent` and its `parameters`."""
+    if len(reference.shape) == 2:
+        # ITK reads a field of one slice as 2D and loses its place in the patient, so it gets one on either side.
+        values = np.repeat(values[:, :, None], 1 if Patient.of(reference).flat and not as_volume else 3, axis=2)
+    image = _nifti(reference, values[:, :, :, None].astype(np.float32, copy=False))
+    image.header.set_intent(intent, parameters)
     image.to_filename(path)
 
 

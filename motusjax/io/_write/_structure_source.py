@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._inputs.image import Image, frame_digest
+from ..._motion.frame_of_reference import check_frame_of_reference, require_geometry
 from ..._support.atomic import PathLike
-from .._frame_of_reference import check_frame_of_reference, require_geometry
 from .._read.common.messages import parsing
 from .._read.formats import identify
 from .._read.formats.dicom import RTSTRUCT, image_parts

@@ -12,15 +12,15 @@ from jaxtyping import Float
 from ..._inputs.image import Image, require_image
 from ..._motion.carry import resampled
 from ..._motion.contours import drawing_grid, keyhole, outlines
+from ..._motion.frame_of_reference import check_frame_of_reference, frame_of
 from ..._motion.labels import Region, region_of
 from ..._motion.voxels import Voxels
 from ..._result.result import Result
+from ..._result.verdicts import require_result, troubled, verdicts
 from ..._support.atomic import PathLike, atomic_write
 from ..._support.progress import progress_bar
-from .._frame_of_reference import check_frame_of_reference, frame_of
 from .._frames import chosen_frames, trusted_frames
 from .._patient import Patient
-from .._verdicts import require_result, troubled, verdicts
 from ._dicom_object import item, new_series
 from ._structure_source import StructureSource, structure_source
 

@@ -1,22 +1,25 @@
-"""Tracks and rigid parameters as CSV, in patient coordinates."""
+"""Tracks, volumes and rigid parameters as CSV, in patient coordinates."""
 
 import csv
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..._inputs.image import Image
-from ..._models import Rigid
 from ..._motion import Motion
+from ..._motion.kinds import has_rotation
+from ..._motion.labels import looks_like_labels, split_labels
+from ..._motion.motion import volumes
 from ..._motion.placement import NEAR_SLICE
+from ..._motion.regions import quadrature
 from ..._result.result import Result
+from ..._result.verdicts import name_frames, require_result, troubled, verdicts
 from ..._support.arrays import numeric
 from ..._support.atomic import PathLike, atomic_write
 from .._patient import Patient
-from .._verdicts import name_frames, require_result, troubled, verdicts
 
 
 def write_tracks(
@@ -34,7 +37,8 @@ def write_tracks(
     if (points is None) == (mask is None):
         raise ValueError("Tracks need either points (--point or --points) or a mask (--mask).")
     if mask is not None:
-        region = _checked_region(mask, reference)
+        if not (region := _on_reference(mask, reference) != 0).any():
+            raise ValueError("mask is empty: mark at least one voxel.")
         start = patient.points(np.argwhere(region).mean(0) * reference.spacing + reference.grid.origin)[None]
         shifts = (np.asarray(one.displacement())[0, region].mean(0, float)[None] for one in result.motion)
     else:
@@ -48,6 +52,60 @@ def write_tracks(
                 yield [frame, point, *_numbers(values), verdict]
 
     _write(result, path, ["frame", "point", *_columns("{}_mm", "d{}_mm"), "status"], rows())
+
+
+def write_volumes(
+    result: Result,
+    path: PathLike,
+    regions: ArrayLike | Image | Mapping[str, ArrayLike | Image],
+    *,
+    registered: bool = False,
+) -> None:
+    """Writes a CSV row for each frame and region: its volume in ml, or in 2D its area in cm², and the frame's status.
+
+    The column `relative` is the volume divided by that in the reference.
+
+    Args:
+        result: The result of a fit.
+        path: The file to write or replace.
+        regions: A mask or a label map, as an array on the reference's grid or as an `Image` on any grid, or a
+            dictionary of these by name. Each label is a region of its own.
+        registered: As in `motusjax.warp`.
+    """
+    reference, curves = require_result(result).reference, []
+    column, unit = ("volume_ml", 1000) if len(reference.shape) == 3 else ("area_cm2", 100)
+    for name, mask in _masks(regions, reference):
+        region = quadrature(mask, reference, repr(name), registered)
+        sizes = np.asarray(volumes(result.motion, region), float)
+        curves.append((_as_text(name), sizes / unit, sizes / region.weights.sum(dtype=float)))
+    rows = (
+        [frame, name, *_numbers([sizes[frame], shares[frame]]), verdict]
+        for frame, verdict in enumerate(verdicts(result))
+        for name, sizes, shares in curves
+    )
+    _write(result, path, ["frame", "region", column, "relative", "status"], rows)
+
+
+def _masks(regions: Any, reference: Image) -> Iterator[tuple[str, Image]]:
+    named = regions if isinstance(regions, Mapping) else {"": regions}
+    if not named:
+        raise ValueError("regions is empty: give at least one mask.")
+    for name, image in named.items():
+        if not isinstance(image, Image):
+            image = Image(_on_reference(image, reference), reference.spacing, reference.geometry)
+        values = np.asarray(image.array)
+        if looks_like_labels(values):
+            yield from ((own or "region", mask) for own, mask in split_labels(str(name), image).items())
+        elif np.abs(values).max() <= 1 + 1e-3:
+            yield str(name) or "region", image
+        else:
+            raise ValueError(f"{repr(name) if name else 'The region'} is no mask or label map: threshold it first.")
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that begins as a formula does."""
+    plain = "".join(letter if letter.isprintable() else " " for letter in name).strip()
+    return "'" * plain.startswith(("=", "+", "-", "@")) + plain
 
 
 def write_rigid_parameters(result: Result, path: PathLike) -> None:
@@ -67,18 +125,16 @@ def write_rigid_parameters(result: Result, path: PathLike) -> None:
 
 def rigid_motion(result: Result) -> Motion:
     motion = require_result(result).motion
-    if not isinstance(motion.model, Rigid):
+    if not has_rotation(motion.model):
         raise ValueError(f"This is {type(motion.model).__name__} motion, which has no rigid parameters: write tracks.")
     return motion
 
 
-def _checked_region(mask: ArrayLike, reference: Image) -> np.ndarray:
-    region = np.asarray(numeric(mask, "mask", real=True)) != 0
-    if region.shape != reference.shape:
-        raise ValueError(f"mask has shape {region.shape}, but the reference has {reference.shape}: see read_mask.")
-    if not region.any():
-        raise ValueError("mask is empty: mark at least one voxel.")
-    return region
+def _on_reference(mask: ArrayLike, reference: Image) -> np.ndarray:
+    values = np.asarray(numeric(mask, "mask", real=True))
+    if values.shape != reference.shape:
+        raise ValueError(f"mask has shape {values.shape}, but the reference has {reference.shape}: see read_mask.")
+    return values
 
 
 def checked_points(points: Any, reference: Image, patient: Patient) -> Float[np.ndarray, "P 3"]:
@@ -108,7 +164,7 @@ def _write(result: Result, path: PathLike, header: Sequence[str], rows: Iterable
     """Each row starts with its frame. The time comes last, so that the other columns keep their places."""
     if (times := result.times) is not None:
         header, rows = [*header, "time_s"], ([*row, *_numbers([float(times[row[0]])])] for row in rows)
-    with atomic_write(path) as draft, draft.open("w", newline="", encoding="ascii") as file:
+    with atomic_write(path) as draft, draft.open("w", newline="", encoding="utf-8", errors="replace") as file:
         table = csv.writer(file)
         table.writerow(header)
         table.writerows(rows)

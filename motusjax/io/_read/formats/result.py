@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ...._result.result import load
-from ..._summary import result_facts
+from ...._result.summary import result_facts
 from ..common.messages import Facts
 from ..common.stack import geometry_facts
 from .format import Format, is_hdf5_with

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._result.result import Result
-from ._verdicts import residual_in_words, verdicts
+from .result import Result
+from .verdicts import residual_in_words, verdicts
 
 
 def result_facts(result: Result) -> dict[str, str]:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from .._result.result import Result
-from .._result.status import FAILED, Status
+from .result import Result
+from .status import FAILED, Status
 
 _MISFITS = (Status.POOR_FIT, Status.STALLED, Status.OUTLIER, Status.UNSUPPORTED, Status.IMPLAUSIBLE, Status.RESIZED)
 _NEAR_NOISE = 1.3

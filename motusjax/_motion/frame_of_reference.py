@@ -3,6 +3,7 @@
 import logging
 
 from .._inputs.image import Image
+from .placement import Placed
 
 _log = logging.getLogger("motusjax")
 
@@ -15,11 +16,11 @@ def require_geometry(reference: Image, name: str) -> None:
         )
 
 
-def frame_of(image: Image) -> str | None:
+def frame_of(image: Placed) -> str | None:
     return None if image.geometry is None else image.geometry._frame
 
 
-def check_frame_of_reference(frame: str | None, reference: Image, name: str, registered: bool) -> None:
+def check_frame_of_reference(frame: str | None, reference: Placed, name: str, registered: bool) -> None:
     """Refuses another frame of reference, and warns if the reference does not know its own."""
     if registered or frame is None:
         return
