@@ -5,6 +5,7 @@ The files in `saved/` are records. A later release adds a folder of its own and 
 
 import argparse
 import dataclasses
+import functools
 import inspect
 import json
 import re
@@ -17,8 +18,11 @@ import pytest
 import motusjax as mj
 from docs.make_reference import public_members, public_names, signature
 from motusjax._cli.dispatch import COMMANDS
+from tests.saved.own_models import Diaphragm
 
 SAVED = Path(__file__).parent / "saved"
+# Only the file of a user's model heeds it.
+load = functools.partial(mj.load, model=Diaphragm())
 
 
 def parameters(name, item):
@@ -60,8 +64,8 @@ def test_the_public_interface_is_the_recorded_one():
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.h5")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_saved_result_opens_whole(path, tmp_path):
     expected = json.loads(path.with_suffix(".json").read_text())
-    mj.load(path).save(tmp_path / "again.h5")
-    for result in (mj.load(path), mj.load(tmp_path / "again.h5")):
+    load(path).save(tmp_path / "again.h5")
+    for result in (load(path), load(tmp_path / "again.h5")):
         assert np.allclose(result.motion.transform(expected["points"]), expected["moved"], atol=1e-3)
         assert np.allclose(result.motion.transform(expected["points"]), expected["truth"], atol=expected["accuracy"])
         assert contents(result) == expected["contents"]
@@ -83,11 +87,19 @@ def contents(result):
     found = {
         name: [array.shape, repr(array.flat[0].item()), repr(array.flat[array.size // 2].item())]
         for name, array in arrays.items()
+        if array is not None
     }
     geometry = result.reference.geometry and dataclasses.astuple(result.reference.geometry)
     return json.loads(json.dumps([found, result.reference.spacing, geometry, result.settings]))
 
 
 def test_every_kind_of_result_has_a_record():
-    kinds = {type(mj.load(path).motion.model) for path in SAVED.glob("*/*.h5")}
-    assert kinds == {mj.Rigid, mj.Affine, mj.BSpline, mj.LowRank}
+    kinds = {type(load(path).motion.model) for path in SAVED.glob("*/*.h5")}
+    assert kinds == {mj.Rigid, mj.Affine, mj.BSpline, mj.LowRank, Diaphragm}
+
+
+def test_a_saved_result_of_a_users_model_opens_without_the_model():
+    expected = json.loads((SAVED / "v2" / "own_model.json").read_text())
+    with pytest.warns(UserWarning, match="stand-in for Diaphragm"):
+        motion = mj.load(SAVED / "v2" / "own_model.h5", approximate=True).motion
+    assert np.allclose(motion.transform(expected["points"]), expected["moved"], atol=0.01)

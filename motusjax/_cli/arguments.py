@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..io._frames import FAILED
+from ..io._frames import IF_FAILED
 
 
 def path(word: str) -> Path:
@@ -42,7 +42,7 @@ def typed_points(points: list[list[float]]) -> Float[np.ndarray, "P n"]:
 def add_frame_options(group: Any) -> None:
     add = group.add_argument
     add("--frames", type=_frames, metavar="LIST", help="such as 0,4,10-19, counted from 0 (default: all)")
-    add("--failed", choices=FAILED, help="what to do with frames that failed or fold (default: refuse)")
+    add("--failed", choices=IF_FAILED, help="what to do with frames that failed or fold (default: refuse)")
 
 
 def add_registered(group: Any) -> None:

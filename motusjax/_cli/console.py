@@ -4,7 +4,8 @@ import contextlib
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import jax
 
@@ -17,6 +18,10 @@ def is_first_process() -> bool:
 def say(text: str) -> None:
     if is_first_process():
         print("\n".join(map(_printable, text.split("\n"))))
+
+
+def say_written(files: Sequence[Path]) -> None:
+    say(f"Wrote {files[0]}" + f" to {files[-1].name} ({len(files)} files)" * (len(files) > 1))
 
 
 def tell(message: str) -> None:

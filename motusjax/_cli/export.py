@@ -10,7 +10,7 @@ from ..io._read._targets import read_targets
 from ..io._write import FORMATS, earlier_files
 from ..io._write._bids import sidecar_of
 from .arguments import add_frame_options, add_output, add_registered, flag, given, path, typed_points
-from .console import say
+from .console import say, say_written
 from .outputs import output_file, output_folder
 
 _FOLDER_OPTIONS = ("frames", "inverse", "dicom", "failed")
@@ -44,7 +44,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         epilog=_FORMATS_HELP,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("result", type=path, metavar="RESULT.h5", help="a file that reconstruct wrote")
+    parser.add_argument("result", type=path, metavar="RESULT.h5", help="a saved result or motion")
     parser.add_argument("--format", required=True, choices=[*FORMATS, *_TABLES], metavar="FORMAT", help="see below")
     add_output(parser, "OUTPUT", "a folder, or the file for a table")
 
@@ -76,8 +76,8 @@ def _fill_folder(arguments: argparse.Namespace) -> None:
     earlier = earlier_files(arguments.output, arguments.format, bool(arguments.inverse))
     output_folder(arguments.output, earlier, [arguments.result, arguments.dicom], arguments.force)
     options = given(arguments, *_FOLDER_OPTIONS)
-    files = io.export(load(arguments.result), arguments.output, format=arguments.format, **options)
-    say(f"Wrote {files[0]}" + f" to {files[-1].name} ({len(files)} files)" * (len(files) > 1))
+    files = io.export(load(arguments.result, approximate=True), arguments.output, format=arguments.format, **options)
+    say_written(files)
 
 
 def _write_table(arguments: argparse.Namespace) -> None:
@@ -95,7 +95,7 @@ def _write_table(arguments: argparse.Namespace) -> None:
     output = output_file(arguments.output, [arguments.result, arguments.points, arguments.mask], arguments.force)
     if arguments.format == "bids":
         output_file(sidecar_of(output), [arguments.result], arguments.force)
-    result = load(arguments.result)
+    result = load(arguments.result, approximate=True)
     if arguments.format == "bids":
         io.write_confounds(result, output)
     elif arguments.format == "rigid":

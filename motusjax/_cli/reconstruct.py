@@ -15,8 +15,9 @@ from .._forward import CONSERVED
 from .._forward.edges import EDGES
 from .._fourier import BACKENDS
 from .._inputs.image import Image
+from .._motion.display import aligned
 from .._result.result import Result
-from .._result.summary import aligned, result_facts
+from .._result.summary import result_facts
 from .._result.verdicts import fit_failed
 from . import hosts
 from .arguments import (
@@ -93,7 +94,7 @@ def run(arguments: argparse.Namespace) -> None:
     reference = read_grid(arguments)
     options = given(arguments, *_PROBLEM_OPTIONS) | _read_maps(arguments, reference)
     options["correct"] = not arguments.no_correction
-    start = None if arguments.start is None else motusjax.load(arguments.start).motion
+    start = None if arguments.start is None else motusjax.load(arguments.start, approximate=True).motion
     kspace = io.read_kspace(arguments.kspace, reference, **kspace_options(arguments))
     if arguments.frame_interval is not None:
         kspace = kspace._with(times=arguments.frame_interval * np.arange(len(kspace)))

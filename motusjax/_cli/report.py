@@ -17,14 +17,14 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         help="write a result as one web page",
         description="Write one self-contained HTML page: warnings, the moving reference, the fit and the settings.",
     )
-    parser.add_argument("result", type=path, metavar="RESULT.h5", help="a file that reconstruct wrote")
+    parser.add_argument("result", type=path, metavar="RESULT.h5", help="a saved result or motion")
     add_output(parser, "PAGE.html", "the page (default: the result's name, ending in .html)", required=False)
     add_target_options(parser)
     return parser
 
 
 def run(arguments: argparse.Namespace) -> None:
-    result = load(arguments.result)
+    result = load(arguments.result, approximate=True)
     page = arguments.output or arguments.result.with_suffix(".html")
     output = output_file(page, [arguments.result, arguments.target], arguments.force)
     report(result, output, target=targets_from(arguments, result.reference), registered=True)

@@ -21,7 +21,7 @@ from ..io._read.formats import identify
 from ..io._write._folder import files_like, frame_path, warn_of_leftovers
 from ..io._write._nifti import NIFTI_ENDINGS
 from .arguments import add_frame_options, add_output, add_registered, add_spacing, flag, given, path
-from .console import say
+from .console import say, say_written
 from .outputs import output_file, output_folder
 
 _ENDING = NIFTI_ENDINGS[0]
@@ -37,7 +37,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         "the image's own grid. With --accumulate, pull a dose from each frame onto the reference and sum.",
     )
     add = parser.add_argument
-    add("result", type=path, metavar="RESULT.h5", help="a file that reconstruct wrote")
+    add("result", type=path, metavar="RESULT.h5", help="a saved result or motion")
     add("image", type=path, nargs="+", metavar="IMAGE", help="an image, RTDOSE or RTSTRUCT; or a dose for each frame")
     add_output(parser, "FOLDER", "the folder; a single output may also be named as a .nii.gz, .nii or .dcm file")
     add_frame_options(parser)
@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("An accumulated dose is written as NIfTI: leave out --format.")
     if len(arguments.image) > 1 and not arguments.accumulate:
         raise ValueError("Only --accumulate takes several images, one for each frame: move one image at a time.")
-    result = load(arguments.result)
+    result = load(arguments.result, approximate=True)
     if arguments.frames is not None:
         arguments.frames = chosen_frames(result, arguments.frames)
     write(arguments, result)
@@ -106,11 +106,11 @@ def _write_moved(arguments: argparse.Namespace, result: Result) -> None:
     with progress_bar(len(stems) * len(arguments.frames or result.motion), "file", None) as bar:
         for stem, frames in zip(stems, moved, strict=True):
             for frame, image in frames:
-                written.append(frame_path(arguments.output, f"{stem}-frame", _ENDING, frame, len(result.motion)))
+                written.append(frame_path(arguments.output, f"{stem}-frame", _ENDING, frame, len(result)))
                 io.write_image(image, written[-1])
                 bar.update()
     warn_of_leftovers(earlier, written)
-    say(f"Wrote {written[0]}" + f" to {written[-1].name} ({len(written)} files)" * (len(written) > 1))
+    say_written(written)
 
 
 def _write_accumulated(arguments: argparse.Namespace, result: Result) -> None:

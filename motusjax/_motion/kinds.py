@@ -17,7 +17,7 @@ def has_components(model: Model) -> bool:
     return _moves_as(model, LowRank)
 
 
-def _moves_as(model: Model, kind: type[Model]) -> bool:
+def _moves_as(model: Model, kind: type) -> bool:
     def owner(of: type) -> type:
         return next(base for base in of.__mro__ if "displacement" in vars(base))
 

@@ -83,19 +83,20 @@ def displacement(maps: PointMaps, at: Grid) -> Float[Array, "frames *shape d"]:
 
 @eqx.filter_jit
 def jacobian_determinant(maps: PointMaps, at: Grid) -> Float[Array, "frames *shape"]:
-    found = _each_frame(maps, lambda one: one.model._field(one.parameters, one.grid, at).determinant)
-    return found if maps.mask is None else jnp.where(maps.moves(_voxels(at))[None], found, 1)
+    return _each_frame(maps, lambda one: _determinant(one, at))
+
+
+@eqx.filter_jit
+def least_jacobian(maps: PointMaps) -> Float[Array, " frames"]:
+    """At about four points across the model's finest feature."""
+    at = maps.model._probe_grid(maps.grid, 4)
+    return _each_frame(maps, lambda one: _determinant(one, at).min())
 
 
 @eqx.filter_jit
 def volume(maps: PointMaps, at: Grid, weights: Float[AnyArray, "*shape"]) -> Float[Array, " frames"]:
     """The integral of `det grad T`, by `weights` at the voxels of `at`."""
-    moving = weights if maps.mask is None else jnp.where(maps.moves(_voxels(at)), weights, 0)
-
-    def growth(one: PointMaps) -> Array:
-        return (moving * (one.model._field(one.parameters, one.grid, at).determinant - 1)).sum()
-
-    return weights.sum() + _each_frame(maps, growth)
+    return weights.sum() + _each_frame(maps, lambda one: (weights * (_determinant(one, at) - 1)).sum())
 
 
 @eqx.filter_jit
@@ -146,6 +147,11 @@ def warp(
         return values.reshape(at.shape), residual.max()
 
     return _each_frame(maps, frame)
+
+
+def _determinant(one: PointMaps, at: Grid) -> Float[Array, "*shape"]:
+    found = one.model._field(one.parameters, one.grid, at).determinant
+    return found if one.mask is None else jnp.where(one.moves(_voxels(at)), found, 1)
 
 
 def _voxels(at: Grid) -> Float[Array, "*shape d"]:

@@ -18,8 +18,12 @@ from .._inputs.kspace import checked_times
 from .._models import AffineFamily, Model
 from .._models.base import require_model
 from .._support.arrays import AnyArray, changed, choice, is_traced, numeric, real_dtype, whole_number
+from .._support.atomic import PathLike
 from .._support.memory import require_memory
 from . import maps
+from .display import is_plain, motion_facts, notebook_html, titled
+from .file import blank_reference, write_motion
+from .hdf5 import new_file
 from .inversion import Inversion
 from .kinds import has_matrix, has_rotation
 from .maps import PointMaps
@@ -91,6 +95,20 @@ class Motion(eqx.Module):
 
     def __iter__(self) -> Iterator["Motion"]:
         return (self[frame] for frame in range(len(self)))
+
+    def __repr__(self) -> str:
+        return titled("Motion", motion_facts(self)) if is_plain(self) else eqx.tree_pformat(self)
+
+    def _repr_html_(self) -> str | None:
+        return notebook_html(repr(self), self, None)
+
+    def save(self, path: PathLike) -> None:
+        """Write or replace one HDF5 file, from which `load(path).motion` gives this motion back.
+
+        `Result.from_motion(motion, reference).save(path)` keeps the reference too, for reports and warped images.
+        """
+        with new_file(path) as file:
+            write_motion(file, self, blank_reference(self))
 
     def transform(self, points: ArrayLike) -> Float[Array, "frames P d"]:
         """Where the reference's `(P, d)` points are in each frame, in mm."""
@@ -221,3 +239,7 @@ class Motion(eqx.Module):
 def volumes(motion: Motion, region: Quadrature) -> Float[Array, " frames"]:
     """In mm³, or in 2D mm²."""
     return maps.volume(motion._map, *region)
+
+
+def least_jacobian(motion: Motion) -> Float[Array, " frames"]:
+    return maps.least_jacobian(motion._map)

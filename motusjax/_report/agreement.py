@@ -31,8 +31,9 @@ def agreement(subject: Subject) -> Markup | None:
     if not subject.result._examples:
         return None
     parts, planes = [], planes_of(subject)
-    for example, why in zip(subject.result._examples, ("moves most", "fits worst"), strict=False):
+    for example in subject.result._examples:
         frame, others = int(example.frames[0]), len(example.frames) - 1
+        why = "moves most" if frame == subject.moves_most else "fits worst"
         joined = f", with {others} more of like motion" * bool(others)
         parts.append(tag("h3", f"Frame {frame}, which {why} ({verdicts(subject.result)[frame]}){joined}"))
         images, grid = example_images(subject, example)

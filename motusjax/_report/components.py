@@ -16,7 +16,7 @@ _MOST_PICTURED = 6
 
 def components(subject: Subject) -> Markup | None:
     motion = subject.result.motion
-    if not has_components(motion.model):
+    if not has_components(motion.model) or subject.is_stand_in:
         return None
     weights, planes = np.asarray(motion.parameters, float), planes_of(subject)
     powers = (weights**2).mean(0)

@@ -5,8 +5,8 @@ import importlib.resources
 from collections.abc import Callable
 from typing import Any
 
-from .._result.result import Result
-from .._result.verdicts import require_result
+from .._motion import Motion
+from .._result.result import Result, checked_result
 from .._support.atomic import PathLike, atomic_write
 from .._targets.target import targets_of
 from . import sections
@@ -35,19 +35,25 @@ _NOTHING_FROM_OUTSIDE = "default-src 'none'; img-src data:; style-src 'unsafe-in
 
 
 def report(
-    result: Result, path: PathLike, *, target: Any = None, registered: bool = False, progress: bool | None = None
+    result: Result | Motion,
+    path: PathLike,
+    *,
+    target: Any = None,
+    registered: bool = False,
+    progress: bool | None = None,
 ) -> None:
     """Write or replace a self-contained HTML page on a result. It names no patient and no file, but shows the anatomy.
 
     Args:
-        result: The result of a fit.
+        result: The result of a fit, or a motion.
         path: The page.
         target: What to outline and follow: a mask as an `Image` or as an array on the reference's grid, `(P, 3)`
             points in LPS mm, or a dictionary of these by name.
         registered: As in `warp`.
         progress: Whether to show a progress bar. By default, on a terminal.
     """
-    subject = Subject(result, progress, targets_of(target, require_result(result).reference, registered))
+    result = checked_result(result)
+    subject = Subject(result, progress, targets_of(target, result.reference, registered))
     with atomic_write(path) as draft:
         head = tag(
             "head",

@@ -1,12 +1,11 @@
 """The sections of text and charts. Each takes the subject, and gives None if it has nothing to say."""
 
-from typing import Any
-
 import numpy as np
 
 from .._motion.kinds import has_rotation
-from .._result.summary import result_facts
-from .._result.verdicts import residual_in_words
+from .._result.status import Status
+from .._result.summary import in_words, result_facts
+from .._result.verdicts import compared_with_data, residual_in_words
 from .chart import chart
 from .markup import Markup, facts, note, section, tag
 from .subject import Subject
@@ -16,18 +15,18 @@ _UNITS = {"resolutions": "mm"}
 
 def warnings(subject: Subject) -> Markup:
     if not subject.result.warnings:
-        return tag(
-            "p",
-            "No warnings: every frame converged and passed the checks of its evidence, and no field folds.",
-            id="warnings",
-            class_="clear",
-        )
+        checks = "every frame converged and passed the checks of its residual and deformation"
+        if not compared_with_data(subject.result):
+            checks = Status.UNCHECKED.message
+        return tag("p", f"No warnings: {checks}, and no field folds.", id="warnings", class_="clear")
     items = (tag("li", message) for message in subject.result.warnings)
     return section("Warnings", tag("ul", *items), id="warnings", class_="alert")
 
 
 def summary(subject: Subject) -> Markup:
-    pairs = {name: value for name, value in result_facts(subject.result).items() if name not in ("penalties", "fit")}
+    pairs = {
+        name: value for name, value in result_facts(subject.result).items() if name not in ("penalties", "prior", "fit")
+    }
     return section("Summary", facts(pairs))
 
 
@@ -52,15 +51,16 @@ def motion_over_time(subject: Subject) -> Markup:
 def fit(subject: Subject) -> Markup:
     result = subject.result
     residuals = {"with no motion": 100 * result.residual_before, "with the motion": 100 * result.residual_after}
-    charts = [
-        chart(subject.clock, "Residual, % of the data", residuals),
-        chart(
-            subject.clock, "Least Jacobian determinant", {"in the field of view": result.min_jacobian}, include=(0, 1)
-        ),
-    ]
+    least = chart(
+        subject.clock, "Least Jacobian determinant", {"in the field of view": result.min_jacobian}, include=(0, 1)
+    )
+    folds = "A field folds where its determinant is not above zero."
+    if not compared_with_data(subject.result):
+        return section("Folds", tag("div", least, class_="charts"), note(folds))
+    charts = [chart(subject.clock, "Residual, % of the data", residuals), least]
     about = (
         "The residual is the part of the weighted samples that the moved reference does not explain, noise included. "
-        "A field folds where its determinant is not above zero."
+        + folds
     )
     words = [tag("p", f"The residual is {verdict}.")] if (verdict := residual_in_words(result)) else []
     return section("Fit to the data", *words, tag("div", *charts, class_="charts"), note(about))
@@ -72,16 +72,6 @@ def settings(subject: Subject) -> Markup:
         ends = [(axis, end) for axis, pair in enumerate(values["open_faces"]) for end in np.flatnonzero(pair)]
         values["open_faces"] = [f"{('start', 'end')[end]} of axis {axis}" for axis, end in ends]
     pairs = {
-        name.replace("_", " "): f"{_in_words(value)} {_UNITS.get(name, '')}".strip() for name, value in values.items()
+        name.replace("_", " "): f"{in_words(value)} {_UNITS.get(name, '')}".strip() for name, value in values.items()
     }
     return section("Settings", facts(pairs))
-
-
-def _in_words(value: Any, separator: str = ", ") -> str:
-    if isinstance(value, list):
-        return separator.join(_in_words(item, " ") for item in value) or "none"
-    if isinstance(value, dict):
-        return separator.join(f"{name} {_in_words(item, ' ')}" for name, item in value.items()) or "none"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return f"{value:.4g}" if isinstance(value, float) else "none" if value is None else str(value)

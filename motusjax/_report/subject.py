@@ -32,13 +32,25 @@ class Subject:
         self.result, self.progress, self.targets = result, progress, targets
         # Frames that were sorted by the phase of a cycle have times that order nothing.
         timed = result.times is not None and (np.diff(result.times) > 0).all()
-        self.clock = Clock(np.asarray(result.times if timed else range(len(result.motion)), float), bool(timed))
+        self.clock = Clock(np.asarray(result.times if timed else range(len(result)), float), bool(timed))
         self.grid, self.patient = result.reference.grid, Patient.of(result.reference)
         self.placed = result.reference.geometry is not None
         self.magnitude = np.abs(np.asarray(result.reference.array)).astype(np.float32, copy=False)
         lit = self.magnitude[self.magnitude > 0]
         self.white = float(np.percentile(lit[:: len(lit) // 1_000_000 + 1], 99.5)) if len(lit) else 1.0
         self.tissue_level = _TISSUE * self.white if len(lit) else -1.0
+
+    @property
+    def is_stand_in(self) -> bool:
+        """Whether the model and its parameters only imitate those that were fitted."""
+        return "stand_in" in self.result.settings
+
+    @property
+    def moves_most(self) -> int | None:
+        """The fitted frame that does, if the result has a record of any."""
+        if (record := self.result._record) is None or not record.frames.fitted.any():
+            return None
+        return int(np.where(record.frames.fitted, record.frames.deformation.distance, -1).argmax())
 
     def brightness(self, points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " P"]:
         from scipy.ndimage import map_coordinates

@@ -12,9 +12,9 @@ _COLOURS = "viridis"
 
 
 def uncertainty(subject: Subject) -> Markup | None:
-    if not subject.result._examples:
+    if (frame := subject.moves_most) is None or subject.is_stand_in:
         return None
-    frame, planes = int(subject.result._examples[0].frames[0]), planes_of(subject)
+    planes = planes_of(subject)
     points = [plane.points.reshape(-1, subject.grid.ndim) for plane in planes]
     deviations = subject.result.uncertainty(np.concatenate([subject.tissue, *points]), frame)[0].max(-1)
     in_tissue, *maps = np.split(deviations, np.cumsum([len(subject.tissue), *map(len, points)])[:-1])

@@ -24,7 +24,7 @@ _OUTLINES = (
 
 
 def viewer(subject: Subject) -> Markup:
-    planes, total = planes_of(subject), len(subject.result.motion)
+    planes, total = planes_of(subject), len(subject.result)
     painter, words, doubtful = Painter(subject, planes), verdicts(subject.result), troubled(subject.result)
     shown = _frames_to_show(subject, min(MOST_FRAMES, MOST_PIXELS // len(painter.points)))
     frames: list[dict[str, Any]] = []
@@ -68,7 +68,7 @@ def viewer(subject: Subject) -> Markup:
 
 def _frames_to_show(subject: Subject, most: int) -> list[int]:
     """Evenly spaced frames, with the one that moves most and some of those in trouble."""
-    total = len(subject.result.motion)
+    total = len(subject.result)
     if total <= most:
         return list(range(total))
     special = {int(subject.course.mean.argmax()), *_spread(np.flatnonzero(troubled(subject.result)), most // 4)}

@@ -1,6 +1,8 @@
 """The result of a fit."""
 
 import json
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -13,15 +15,19 @@ from .._evidence import Example, Record
 from .._inputs.image import Image
 from .._models import Model
 from .._motion import Motion
+from .._motion.display import is_plain, notebook_html, titled
 from .._support.arrays import AnyArray, is_traced
 from .._support.atomic import PathLike
 from .._uncertainty import deviations, fitted_errors
 from .file import read_fields, write_fields
-from .status import Status
+from .selection import Series, selected, whole_fit
+from .status import UNTROUBLED, Status
+from .summary import printed_facts, stand_in_in_words
+from .unfitted import unfitted_fields
 
 
 class Result(eqx.Module):
-    """The motion of each frame, and how far to trust it.
+    """The motion of each frame, and how far to trust it. `result[i]` selects frames, and numbers them from 0 again.
 
     Attributes:
         motion: The motion.
@@ -47,6 +53,34 @@ class Result(eqx.Module):
     coils: Coils | None = None
     _record: Record | None = eqx.field(default=None, repr=False)
     _examples: tuple[Example, ...] = eqx.field(default=(), repr=False)
+    _series: Series | None = eqx.field(default=None, repr=False)
+
+    @classmethod
+    def from_motion(cls, motion: Motion, reference: Image | None = None) -> "Result":
+        """A motion that was fitted elsewhere, such as with optax, as a result to save, export and report.
+
+        Its frames are `Status.UNCHECKED`, its residuals and gains are NaN, and its folds are measured.
+
+        Args:
+            motion: The motion.
+            reference: The image that it refers to. By default zeros on its grid, which leave a report without anatomy.
+        """
+        return cls(**unfitted_fields(motion, reference))
+
+    def __len__(self) -> int:
+        return len(self.motion)
+
+    def __getitem__(self, frames: Any) -> "Result":
+        return selected(self, np.atleast_1d(np.arange(len(self))[frames]))
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[frame] for frame in range(len(self)))
+
+    def __repr__(self) -> str:
+        return titled("Result", printed_facts(self)) if is_plain(self.motion) else eqx.tree_pformat(self)
+
+    def _repr_html_(self) -> str | None:
+        return notebook_html(repr(self), self.motion, self.reference.array)
 
     @property
     def times(self) -> Float[AnyArray, " frames"] | None:
@@ -85,7 +119,7 @@ class Result(eqx.Module):
     @property
     def warnings(self) -> list[str]:
         """One sentence for each kind of trouble, naming the frames and the remedy."""
-        troubles = [(self.status == int(status), status.message) for status in Status if status]
+        troubles = [(self.status == int(status), status.message) for status in Status if status not in UNTROUBLED]
         troubles.append((self.folded, "the field folds: raise the penalty's weight or use wider knots"))
         return [f"{_name_frames(np.flatnonzero(hit))}: {message}." for hit, message in troubles if hit.any()]
 
@@ -99,16 +133,18 @@ class Result(eqx.Module):
             points: In mm along the reference's axes.
             frames: The frames, selected as in `motion[frames]`. By default all. A 3D `BSpline` frame takes a second.
         """
+        if "stand_in" in self.settings:
+            raise ValueError("A stand-in has no uncertainty: open the result with load(path, model=...).")
         if self._record is None or is_traced(self):
             raise ValueError(
-                "This result has no record of its residuals, as it was made under jit or grad or saved by an earlier "
-                "release: fit it again with reconstruct."
+                "This result has no record of its residuals, as it was made from a motion, under jit or grad, or by an "
+                "earlier release: fit it again with reconstruct."
             )
-        motion, record = jax.device_get((self.motion, self._record))
-        at, chosen = (
-            motion._checked_points(points),
-            np.atleast_1d(np.arange(len(motion))[slice(None) if frames is None else frames]),
-        )
+        at = self.motion._checked_points(points)
+        if not len(self):
+            return np.zeros((0, *at.shape))
+        motion, record, numbers = whole_fit(*jax.device_get((self.motion, self._record, self._series)))
+        chosen = np.atleast_1d(numbers[slice(None) if frames is None else frames])
         found, fitted = np.full((len(chosen), *at.shape), np.inf), np.flatnonzero(record.frames.fitted[chosen])
         for row, errors in zip(
             fitted, fitted_errors(self.reference, motion, self.coils, record, chosen[fitted]), strict=False
@@ -121,14 +157,33 @@ class Result(eqx.Module):
         write_fields(path, vars(self))
 
 
-def load(path: PathLike, *, model: Model | None = None) -> Result:
-    """Open a saved result.
+def load(path: PathLike, *, model: Model | None = None, approximate: bool = False) -> Result:
+    """Open a saved result, or a saved motion as `Result.from_motion` gives it.
 
     Args:
-        path: The file that `Result.save` wrote.
-        model: For a result of your own model, an instance of it: the file holds no code.
+        path: The file that `Result.save` or `Motion.save` wrote.
+        model: For a result of your own model, an instance of it: the file holds no code. The numbers and arrays in its
+            fields are replaced by the saved ones, and it is refused if it then moves points differently.
+        approximate: Without `model`, open such a result as the built-in stand-in that was saved with it. A warning
+            and `settings["stand_in"]` give the stand-in's error.
     """
-    return Result(**read_fields(path, model))
+    result = Result(**read_fields(path, model, approximate))
+    if approximate and (words := stand_in_in_words(result)):
+        warnings.warn(f"The file holds no code, so the motion is {words}.", stacklevel=2)
+    return result
+
+
+def checked_result(value: Any) -> Result:
+    """A result with frames, from that or from a motion."""
+    if isinstance(value, Motion):
+        return Result.from_motion(value)
+    if not isinstance(value, Result):
+        raise TypeError(
+            f"result must be a motusjax.Result or Motion, not {type(value).__name__}: open a saved one with load."
+        )
+    if not len(value):
+        raise ValueError("The result has no frames: select at least one.")
+    return value
 
 
 def _name_frames(frames: Int[np.ndarray, " n"]) -> str:

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     UNSUPPORTED = 9
     IMPLAUSIBLE = 10
     RESIZED = 11
+    UNCHECKED = 12
 
     @property
     def message(self) -> str:
@@ -26,6 +27,8 @@ class Status(enum.IntEnum):
 
 # The frames that did not follow the data. One that is unfinished or in doubt did, and is passed on with a warning.
 FAILED = (Status.POOR_FIT, Status.NO_SIGNAL, Status.NOT_FINITE, Status.STALLED)
+# The frames about which there is nothing to warn.
+UNTROUBLED = (Status.CONVERGED, Status.UNCHECKED)
 
 _MESSAGES = {
     Status.CONVERGED: "converged",
@@ -62,4 +65,5 @@ _MESSAGES = {
     Status.RESIZED: (
         "the whole body grows or shrinks: check the reference's voxel size and the trajectory's units and oversampling"
     ),
+    Status.UNCHECKED: "the motion was fitted elsewhere, so it was not compared with any data",
 }

@@ -1,24 +1,20 @@
 """How each frame of a result fared, in the words that exports, summaries and reports share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool
 
-from .result import Result
-from .status import FAILED, Status
+from .status import FAILED, UNTROUBLED, Status
+
+if TYPE_CHECKING:
+    from .result import Result
 
 _MISFITS = (Status.POOR_FIT, Status.STALLED, Status.OUTLIER, Status.UNSUPPORTED, Status.IMPLAUSIBLE, Status.RESIZED)
 _NEAR_NOISE = 1.3
 
 
-def require_result(value: Any) -> Result:
-    if not isinstance(value, Result):
-        raise TypeError(f"result must be a motusjax.Result, not {type(value).__name__}: open a saved one with load.")
-    return value
-
-
-def verdicts(result: Result) -> list[str]:
+def verdicts(result: "Result") -> list[str]:
     """A few words for each frame, such as "converged" or "poor fit and folds"."""
     return [
         Status(int(status)).name.lower().replace("_", " ") + " and folds" * bool(folded)
@@ -26,24 +22,29 @@ def verdicts(result: Result) -> list[str]:
     ]
 
 
-def fit_failed(result: Result) -> Bool[np.ndarray, " frames"]:
+def compared_with_data(result: "Result") -> bool:
+    """False for a motion that was fitted elsewhere, which has no residuals."""
+    return Status.UNCHECKED not in np.asarray(result.status)
+
+
+def fit_failed(result: "Result") -> Bool[np.ndarray, " frames"]:
     return np.isin(result.status, FAILED)
 
 
-def unusable(result: Result) -> Bool[np.ndarray, " frames"]:
+def unusable(result: "Result") -> Bool[np.ndarray, " frames"]:
     return fit_failed(result) | np.asarray(result.folded)
 
 
-def troubled(result: Result) -> Bool[np.ndarray, " frames"]:
-    return ~np.asarray(result.converged) | np.asarray(result.folded)
+def troubled(result: "Result") -> Bool[np.ndarray, " frames"]:
+    return ~np.isin(result.status, UNTROUBLED) | np.asarray(result.folded)
 
 
-def residual_in_words(result: Result) -> str | None:
+def residual_in_words(result: "Result") -> str | None:
     """Whether it is good, and why. None for a result without a record."""
     if result._record is None or not (fitted := result._record.frames.fitted).any():
         return None
     if count := np.isin(result.status, _MISFITS).sum():
-        return f"not good in {count} of {len(result.motion)} frames: see the warnings"
+        return f"not good in {count} of {len(result)} frames: see the warnings"
     frames = result._record.frames.rows(fitted)
     cost, noise = frames.cost.sum(), frames.noise_floor().sum()
     before = np.asarray(result.residual_before)[fitted] ** 2 @ frames.power.sum(1)
@@ -57,7 +58,7 @@ def residual_in_words(result: Result) -> str | None:
     return f"fair: {share}, so little has moved, or the reference differs in more than position"
 
 
-def name_frames(result: Result, frames: Any) -> str:
+def name_frames(result: "Result", frames: Any) -> str:
     """As in "frame 3 (poor fit)"."""
     words = verdicts(result)
     listed = ", ".join(f"{frame} ({words[frame]})" for frame in frames[:5])

@@ -1,17 +1,17 @@
 """Finished frames on disk, so that an interrupted series resumes where it stopped."""
 
-import hashlib
-import json
 import zipfile
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from .._motion import Motion
+from .._result.fingerprint import computations, fingerprint
 from .._support.atomic import PathLike, atomic_write
+from .problem import Problem
 from .summary import FrameFits
 
 # Only a folder with this file is a checkpoint.
@@ -70,7 +70,7 @@ class Checkpoint:
                 draft.write_text(self.fingerprint)
         elif label.read_text() != self.fingerprint:
             raise OtherInputsError(
-                f"The checkpoint {self.folder} was made with different inputs or options: "
+                f"The checkpoint {self.folder} was made with different inputs or options, or another model or penalty: "
                 "use the same ones to resume, or delete it or name another folder to start again."
             )
 
@@ -100,20 +100,11 @@ def _broadcast(array: np.ndarray) -> None:
 
 
 def _fingerprint(inputs: Any) -> str:
-    digest = hashlib.sha256(json.dumps(_outline(inputs)).encode())
-    for leaf in filter(eqx.is_array, jax.tree.leaves(inputs)):
-        digest.update(np.ascontiguousarray(leaf).data)
-    return digest.hexdigest()
-
-
-def _outline(value: Any) -> Any:
-    """All but the arrays' contents, without memory addresses, which differ from run to run."""
-    if eqx.is_array(value):
-        return [value.shape, str(value.dtype)]
-    if isinstance(value, tuple | list):
-        return [_outline(item) for item in value]
-    if isinstance(value, dict):
-        return {str(key): _outline(item) for key, item in value.items()}
-    if hasattr(value, "__dataclass_fields__"):
-        return [type(value).__name__, [_outline(getattr(value, name)) for name in value.__dataclass_fields__]]
-    return getattr(value, "__qualname__", None) or repr(value)
+    """Of all arrays and options, and of what the models and penalties of the problems and motions compute."""
+    code = []
+    for part in jax.tree.leaves(inputs, lambda part: isinstance(part, Problem | Motion)):
+        if isinstance(part, Problem):
+            code += computations(part.model, part.penalties, part.reference.grid)
+        elif isinstance(part, Motion):
+            code += computations(part.model, (), part.grid)
+    return fingerprint((inputs, code))

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._inputs.image import Image, require_image
+from .._motion import Motion
 from .._motion.carry import moved, resampled
 from .._motion.frame_of_reference import check_frame_of_reference, frame_of
 from .._motion.voxels import Values
-from .._result.result import Result
-from .._result.verdicts import require_result
+from .._result.result import Result, checked_result
 from .._support.arrays import numeric
 from .._support.progress import progress_bar
 from ..io._frames import chosen_frames, trusted_frames
@@ -24,7 +24,7 @@ _log = logging.getLogger("motusjax")
 
 
 def accumulate(
-    result: Result,
+    result: Result | Motion,
     dose: Image | Sequence[Image],
     *,
     weights: ArrayLike | None = None,
@@ -37,7 +37,7 @@ def accumulate(
     """The dose that each point of the reference's anatomy collects as it moves: `sum_t weight_t dose_t(T_t(r))`.
 
     Args:
-        result: The result of a fit.
+        result: The result of a fit, or a motion.
         dose: Images that stand still in the room, on any grids, as in `warp`. One image is the whole dose, of which
             each frame delivers an equal share. A sequence holds the dose of each frame, and is summed. It may also
             have one image for each of `frames`, in rising order.
@@ -46,10 +46,11 @@ def accumulate(
         frames: As in `io.export`, like `failed` and `progress`.
         registered: As in `warp`.
     """
-    reference, single = require_result(result).reference, not isinstance(dose, Sequence)
+    result = checked_result(result)
+    reference, single = result.reference, not isinstance(dose, Sequence)
     doses = [require_image(one, "dose") for one in (dose if isinstance(dose, Sequence) else [dose])]
     chosen = chosen_frames(result, frames)
-    own = dict.fromkeys(chosen, 0) if single else _numbered(len(doses), chosen, len(result.motion), "doses")
+    own = dict.fromkeys(chosen, 0) if single else _numbered(len(doses), chosen, len(result), "doses")
     for frame_of_reference in set(map(frame_of, doses)):
         check_frame_of_reference(frame_of_reference, reference, "The dose", registered)
     values = Values(doses[0], reference, "The dose")
@@ -57,7 +58,7 @@ def accumulate(
     used = trusted_frames(result, chosen, failed)
     if weights is not None:
         factors = _checked_weights(weights)
-        places = _numbered(len(factors), chosen, len(result.motion), "weights")
+        places = _numbered(len(factors), chosen, len(result), "weights")
         shares = factors[[places[frame] for frame in used]]
     else:
         shares = np.full(len(used), 1 / len(used) if single else 1.0)

@@ -12,8 +12,7 @@ from .._motion.carry import bounds, moved, resampled
 from .._motion.frame_of_reference import check_frame_of_reference, frame_of
 from .._motion.labels import Labels, Region, looks_like_labels
 from .._motion.voxels import Values, Voxels
-from .._result.result import Result
-from .._result.verdicts import require_result
+from .._result.result import Result, checked_result
 from ..io._frames import chosen_frames, trusted_frames
 from .destination import destination
 
@@ -22,7 +21,7 @@ _log = logging.getLogger("motusjax")
 
 
 def warp(
-    result: Result,
+    result: Result | Motion,
     image: Image,
     *,
     onto: Image | None = None,
@@ -36,7 +35,7 @@ def warp(
     It yields each frame's number and image, computed when it is asked for; `dict(warp(...))` holds them all.
 
     Args:
-        result: The result of a fit.
+        result: The result of a fit, or a motion.
         image: On any grid, crop or orientation, if it and the reference have a geometry. Otherwise on any grid over
             the reference's field of view. Of a complex image the magnitude is taken.
         onto: An image whose grid to use, such as `result.reference`. By default that of `image`.
@@ -45,7 +44,8 @@ def warp(
         frames: As in `io.export`, like `failed`.
         registered: Take the image's coordinates for the reference's, whatever its DICOM frame of reference.
     """
-    reference = require_result(result).reference
+    result = checked_result(result)
+    reference = result.reference
     check_frame_of_reference(frame_of(require_image(image, "image")), reference, "The image", registered)
     if labels is None and (labels := bool(np.any(image.array)) and looks_like_labels(np.asarray(image.array))):
         _log.info("The image holds whole numbers in flat patches: moving them as labels.")

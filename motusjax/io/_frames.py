@@ -9,11 +9,11 @@ from .._result.result import Result
 from .._result.verdicts import name_frames, troubled, unusable
 from .._support.arrays import choice
 
-FAILED = ("refuse", "skip", "keep")
+IF_FAILED = ("refuse", "skip", "keep")
 
 
 def chosen_frames(result: Result, frames: Iterable[int] | None) -> list[int]:
-    count, chosen = len(result.motion), set()
+    count, chosen = len(result), set()
     if frames is not None and not isinstance(frames, Iterable):
         raise TypeError(f"frames must be a list or range of frame numbers, not {frames!r}.")
     for frame in range(count) if frames is None else frames:
@@ -27,7 +27,7 @@ def chosen_frames(result: Result, frames: Iterable[int] | None) -> list[int]:
 
 def trusted_frames(result: Result, frames: list[int], failed: str) -> list[int]:
     """The frames to write. No frame in trouble gets through without a warning."""
-    choice(failed, "failed", FAILED)
+    choice(failed, "failed", IF_FAILED)
     lost, doubtful = unusable(result), troubled(result)
     bad = [frame for frame in frames if lost[frame]]
     if bad and failed == "refuse":

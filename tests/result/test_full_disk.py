@@ -15,6 +15,7 @@ result, folder = mj.load(sys.argv[1]), Path(sys.argv[2])
 k = np.zeros((100, result.reference.grid.ndim))
 writers = {
     "save": lambda: result.save(folder / "r.h5"),
+    "motion": lambda: result.motion.save(folder / "r.h5"),
     "report": lambda: mj.report(result, folder / "r.html"),
     "kspace": lambda: mj.io.write_kspace(mj.KSpace(np.ones(100), k), folder / "k.npz"),
     "parameters": lambda: mj.io.write_rigid_parameters(result, folder / "p.csv"),
@@ -40,7 +41,7 @@ def test_a_full_disk_is_an_error_and_no_more(tmp_path):
     done = subprocess.run(
         [sys.executable, "-B", "-c", CHILD, saved, tmp_path], capture_output=True, text=True, timeout=200
     )
-    names = ["save", "report", "kspace", "parameters", "tracks", "image", "confounds"]
+    names = ["save", "motion", "report", "kspace", "parameters", "tracks", "image", "confounds"]
     names += ["itk", "transform", "jacobian", "reference"]
     assert (done.returncode, done.stdout.splitlines()) == (0, [f"{name} True" for name in names]), done.stderr
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]

@@ -25,7 +25,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError("No space left")
 
-    monkeypatch.setattr("motusjax._result.file._write_model", full_disk)
+    monkeypatch.setattr("motusjax._motion.file.write_model", full_disk)
     with pytest.raises(OSError, match="No space"):
         slice_result().save(path)
     assert path.read_bytes() == b"earlier"

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..._result.summary import aligned
+from ..._motion.display import aligned
 from .common.messages import Facts, PathLike
 from .formats import Format, identify
 from .raw.facts import raw_facts

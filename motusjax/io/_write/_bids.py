@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._result.result import Result
+from ..._motion import Motion
+from ..._result.result import Result, checked_result
 from ..._result.verdicts import fit_failed, verdicts
 from ..._support.atomic import PathLike, atomic_write
 from .._patient import Patient
@@ -15,13 +16,14 @@ _HEAD_RADIUS = 50.0  # mm, as in Power et al., NeuroImage 59:2142, 2012
 _TOWARDS = {"x": "left", "y": "posterior", "z": "superior"}
 
 
-def write_confounds(result: Result, path: PathLike) -> None:
+def write_confounds(result: Result | Motion, path: PathLike) -> None:
     """Writes rigid motion and its framewise displacement as a BIDS-style `.tsv` table, and a `.json` file beside it.
 
     The columns are named as fMRIPrep's, in mm and radians along the LPS axes. A frame that failed is `n/a`.
     """
     from scipy.spatial.transform import Rotation
 
+    result = checked_result(result)
     motion, patient, sidecar = rigid_motion(result), Patient.of(result.reference), sidecar_of(path)
     angles = np.unwrap(Rotation.from_matrix(patient.matrices(np.asarray(motion.rotation))).as_euler("xyz"), axis=0)
     poses = np.hstack([patient.vectors(np.asarray(motion.translation, float)), angles])

@@ -6,12 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._result.result import Result
-from ..._result.verdicts import require_result
+import numpy as np
+
+from ..._motion import Motion
+from ..._result.result import Result, checked_result
 from ..._support.arrays import choice
 from ..._support.atomic import PathLike, atomic_write
 from ..._support.progress import progress_bar
-from .._frames import FAILED, chosen_frames, trusted_frames
+from .._frames import IF_FAILED, chosen_frames, trusted_frames
 from .._read.common.messages import log
 from . import _itk, _nifti, _strain
 from ._dicom import registration_writer
@@ -42,7 +44,7 @@ FORMATS = {
 
 
 def export(
-    result: Result,
+    result: Result | Motion,
     folder: PathLike,
     *,
     format: str,
@@ -55,7 +57,7 @@ def export(
     """Writes one file for each frame, in patient coordinates, and gives their paths. Files of these names are replaced.
 
     Args:
-        result: The result of a fit.
+        result: The result of a fit, or a motion.
         folder: Where to write. It is created if need be.
         format: `"itk"` for displacement fields, `"slicer"` for the same as 3D Slicer wants them, `"transform"` for
             ITK transform files of rigid or affine motion, `"warped"` for the reference in each frame, `"jacobian"` for
@@ -70,20 +72,25 @@ def export(
             them or `"keep"` them. Both of the latter warn.
         progress: Whether to show a progress bar. By default, on a terminal.
     """
-    require_result(result)
+    result = checked_result(result)
     choice(format, "format", tuple(FORMATS))
-    choice(failed, "failed", FAILED)
+    choice(failed, "failed", IF_FAILED)
     if inverse and not FORMATS[format].invertible:
         raise ValueError(f"The format {format} has no inverse: leave out inverse (--inverse).")
     if dicom is not None and format != "dicom":
         raise ValueError(f"The format {format} needs no DICOM series: leave out dicom (--dicom).")
+    if format in ("warped", "reference") and not np.any(result.reference.array):
+        raise ValueError(
+            f"The format {format} needs the reference image, which this motion lacks: "
+            "add it with Result.from_motion(motion, reference)."
+        )
     write, folder = _writer(result, format, inverse, dicom), Path(folder).expanduser()
     stem, ending = _stem(format, inverse), FORMATS[format].ending
     if format == "reference":
         paths = {0: folder / f"{stem}{ending}"}
     else:
         chosen = trusted_frames(result, chosen_frames(result, frames), failed)
-        paths = {frame: frame_path(folder, stem, ending, frame, len(result.motion)) for frame in chosen}
+        paths = {frame: frame_path(folder, stem, ending, frame, len(result)) for frame in chosen}
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file: give a folder.")
     if result.reference.geometry is None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._motion.kinds import has_matrix
 from ..._result.result import Result
+from ..._result.summary import model_name
 from .._patient import Patient
 
 
@@ -19,7 +20,7 @@ def transform_writer(result: Result, inverse: bool) -> Callable[[int, Path], Non
     motion, patient = result.motion, Patient.of(result.reference)
     if not has_matrix(motion.model):
         raise ValueError(
-            f"A transform file holds rigid or affine motion, and this is {type(motion.model).__name__} motion: "
+            f"A transform file holds rigid or affine motion, and this is {model_name(result)} motion: "
             "use the format itk."
         )
     if motion.mask is not None:

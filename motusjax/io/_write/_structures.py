@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._inputs.image import Image, require_image
+from ..._motion import Motion
 from ..._motion.carry import resampled
 from ..._motion.contours import drawing_grid, keyhole, outlines
 from ..._motion.frame_of_reference import check_frame_of_reference, frame_of
 from ..._motion.labels import Region, region_of
 from ..._motion.voxels import Voxels
-from ..._result.result import Result
-from ..._result.verdicts import require_result, troubled, verdicts
+from ..._result.result import Result, checked_result
+from ..._result.verdicts import troubled, verdicts
 from ..._support.atomic import PathLike, atomic_write
 from ..._support.progress import progress_bar
 from .._frames import chosen_frames, trusted_frames
@@ -37,7 +38,7 @@ class _Roi(NamedTuple):
 
 
 def write_structures(
-    result: Result,
+    result: Result | Motion,
     path: PathLike,
     structures: Mapping[str, Image],
     *,
@@ -51,7 +52,7 @@ def write_structures(
     """Writes a DICOM RTSTRUCT with each structure in each frame, and its union over them, the internal target volume.
 
     Args:
-        result: The result of a fit.
+        result: The result of a fit, or a motion.
         path: The file to write or replace.
         structures: Masks of the reference's anatomy by name, on any grids, as from `read_structure`.
         dicom: The reference's DICOM series, on whose slices the contours are drawn. Or an RTSTRUCT, whose patient,
@@ -60,7 +61,8 @@ def write_structures(
         each_frame: False writes the unions alone.
         registered: Take all coordinates for the reference's, whatever their frame of reference.
     """
-    reference = require_result(result).reference
+    result = checked_result(result)
+    reference = result.reference
     if not isinstance(structures, Mapping) or not structures:
         raise TypeError('structures must name at least one mask, as in {"GTV": read_structure(path, "GTV")}.')
     source = structure_source(reference, dicom, registered)

@@ -15,25 +15,27 @@ from ..._motion.labels import looks_like_labels, split_labels
 from ..._motion.motion import volumes
 from ..._motion.placement import NEAR_SLICE
 from ..._motion.regions import quadrature
-from ..._result.result import Result
-from ..._result.verdicts import name_frames, require_result, troubled, verdicts
+from ..._result.result import Result, checked_result
+from ..._result.summary import model_name
+from ..._result.verdicts import name_frames, troubled, verdicts
 from ..._support.arrays import numeric
 from ..._support.atomic import PathLike, atomic_write
 from .._patient import Patient
 
 
 def write_tracks(
-    result: Result, path: PathLike, *, points: ArrayLike | None = None, mask: ArrayLike | None = None
+    result: Result | Motion, path: PathLike, *, points: ArrayLike | None = None, mask: ArrayLike | None = None
 ) -> None:
     """Writes a CSV row for each frame and point: its position and displacement in LPS mm, and the frame's status.
 
     Args:
-        result: The result of a fit.
+        result: The result of a fit, or a motion.
         path: The file to write or replace.
         points: `(P, 3)` positions in the reference, in LPS mm. `(P, 2)` will do for a 2D image in the plane z = 0.
         mask: Instead of points, a region on the reference's grid. The mean position of its tissue is followed.
     """
-    reference, patient = require_result(result).reference, Patient.of(result.reference)
+    result = checked_result(result)
+    reference, patient = result.reference, Patient.of(result.reference)
     if (points is None) == (mask is None):
         raise ValueError("Tracks need either points (--point or --points) or a mask (--mask).")
     if mask is not None:
@@ -55,7 +57,7 @@ def write_tracks(
 
 
 def write_volumes(
-    result: Result,
+    result: Result | Motion,
     path: PathLike,
     regions: ArrayLike | Image | Mapping[str, ArrayLike | Image],
     *,
@@ -66,13 +68,14 @@ def write_volumes(
     The column `relative` is the volume divided by that in the reference.
 
     Args:
-        result: The result of a fit.
+        result: The result of a fit, or a motion.
         path: The file to write or replace.
         regions: A mask or a label map, as an array on the reference's grid or as an `Image` on any grid, or a
             dictionary of these by name. Each label is a region of its own.
         registered: As in `motusjax.warp`.
     """
-    reference, curves = require_result(result).reference, []
+    result = checked_result(result)
+    reference, curves = result.reference, []
     column, unit = ("volume_ml", 1000) if len(reference.shape) == 3 else ("area_cm2", 100)
     for name, mask in _masks(regions, reference):
         region = quadrature(mask, reference, repr(name), registered)
@@ -108,11 +111,12 @@ def _as_text(name: str) -> str:
     return "'" * plain.startswith(("=", "+", "-", "@")) + plain
 
 
-def write_rigid_parameters(result: Result, path: PathLike) -> None:
+def write_rigid_parameters(result: Result | Motion, path: PathLike) -> None:
     """Writes a CSV row for each frame of rigid motion: `T(p) = R (p - centre) + centre + translation` in LPS mm.
 
     `R` is given as a rotation vector: its direction is the axis, and its length the right-handed angle in degrees.
     """
+    result = checked_result(result)
     motion, patient = rigid_motion(result), Patient.of(result.reference)
     rotations = patient.rotation_vectors(np.asarray(motion.rotation))
     translations = patient.vectors(np.asarray(motion.translation, float))
@@ -124,10 +128,9 @@ def write_rigid_parameters(result: Result, path: PathLike) -> None:
 
 
 def rigid_motion(result: Result) -> Motion:
-    motion = require_result(result).motion
-    if not has_rotation(motion.model):
-        raise ValueError(f"This is {type(motion.model).__name__} motion, which has no rigid parameters: write tracks.")
-    return motion
+    if not has_rotation(result.motion.model):
+        raise ValueError(f"This is {model_name(result)} motion, which has no rigid parameters: write tracks.")
+    return result.motion
 
 
 def _on_reference(mask: ArrayLike, reference: Image) -> np.ndarray:

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from ...._result.result import load
-from ...._result.summary import result_facts
+from ...._result.file import read_fields
+from ...._result.result import Result
+from ...._result.summary import result_facts, warning_facts
 from ..common.messages import Facts
 from ..common.stack import geometry_facts
 from .format import Format, is_hdf5_with
@@ -16,9 +17,9 @@ def _is_result(file: Any) -> bool:
 
 
 def _facts(path: Path) -> Facts:
-    result = load(path)
+    result = Result(**read_fields(path, None, approximate=True))
     where = geometry_facts(result.reference.geometry, len(result.reference.shape))
-    return result_facts(result) | where | {f"warning {n}": text for n, text in enumerate(result.warnings, 1)}
+    return result_facts(result) | where | warning_facts(result)
 
 
 RESULT = Format(
