@@ -105,8 +105,7 @@ def strain(maps: PointMaps, at: Grid, principal: bool) -> Float[Array, "frames .
 
     def frame(one: PointMaps) -> Array:
         field, axes = one.model._field(one.parameters, one.grid, at), range(at.ndim)
-        moves = True if one.mask is None else one.moves(_voxels(at))
-        slopes = [[jnp.where(moves, field.derivative(j)[..., i], 0) for j in axes] for i in axes]
+        slopes = [[field.derivative(j)[..., i] for j in axes] for i in axes]
 
         # Subtracting the identity from F'F would cost small strains their digits. The entries are written out, as
         # XLA crashes on a CPU in batched gradients of a product that is summed over so short an axis.
@@ -114,6 +113,8 @@ def strain(maps: PointMaps, at: Grid, principal: bool) -> Float[Array, "frames .
             return (slopes[i][j] + slopes[j][i] + sum(row[i] * row[j] for row in slopes)) / 2
 
         tensors = jnp.stack([jnp.stack([entry(i, j) for j in axes], -1) for i in axes], -2)
+        if one.mask is not None:
+            tensors = jnp.where(one.moves(_voxels(at))[..., None, None], tensors, 0)
         return jnp.linalg.eigvalsh(tensors)[..., ::-1] if principal else tensors
 
     return _each_frame(maps, frame)

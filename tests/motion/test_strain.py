@@ -28,6 +28,7 @@ def affine(image, **options):
     return mj.Motion(mj.Affine(), np.c_[MATRIX - np.eye(3), [4, 5, 6]][None], image.grid, **options)
 
 
+@pytest.mark.slow
 def test_affine_strain_is_that_of_its_stretches_where_the_mask_lets_tissue_move():
     image = results.reference()
     moves = image.grid.points[..., 0] > 0
@@ -61,11 +62,11 @@ def test_gradients_hold_at_rest_where_the_principal_strains_are_equal():
     x, soft = grid.points[..., 0], np.full(grid.shape, 0.25, np.float32)
 
     def figures(a, region):
-        motion = mj.Motion(Bulge(), a.reshape(1, 1), grid)
+        motion = mj.Motion(Bulge(), a.reshape(1, 1), grid, mask=x < 9)
         return jnp.stack([motion.volume(region)[0], motion.principal_strains().sum()])
 
     slopes = jax.jit(jax.jacrev(figures))(jnp.zeros(()), soft)
-    np.testing.assert_allclose(slopes, [3 * x.sum() * 0.25 * 10.5, 3 * x.sum()], rtol=1e-4)
+    np.testing.assert_allclose(slopes, 3 * x[x < 9].sum() * np.array([0.25 * 10.5, 1]), rtol=1e-4)
 
 
 def test_a_region_that_cannot_be_measured_is_refused():
