@@ -102,7 +102,9 @@ def on_cine(out: Output, folder: Path) -> None:
         seconds, dice, ejection = np.transpose(found)
         rows[name] = [dice.mean(), dice.min(), np.abs(ejection).mean(), ejection.mean(), np.median(seconds)]
     header = ["Method", "Dice", "Worst Dice", "Ejection error, points", "Its mean with sign", "Median seconds"]
-    out.table(f"The endocardium at end-systole, over {len(cines)} slices", header, [[n, *row] for n, row in rows.items()])
+    out.table(
+        f"The endocardium at end-systole, over {len(cines)} slices", header, [[n, *row] for n, row in rows.items()]
+    )
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     out.figure(figure)
     for name, dice, points in [("BSpline, one frame", 0.88, 11), ("LowRank, all frames", 0.9, 8)]:

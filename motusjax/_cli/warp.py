@@ -10,18 +10,18 @@ import numpy as np
 
 from .. import io
 from .._inputs.image import Image
-from .._motion.labels import looks_like_labels
+from .._motion.frame_of_reference import require_geometry
+from .._motion.labels import looks_like_labels, split_labels
 from .._result.result import Result, load
 from .._support.progress import progress_bar
 from .._targets import accumulate, warp
-from ..io._frame_of_reference import require_geometry
 from ..io._frames import chosen_frames
 from ..io._read._structures import named, structure_mask, structures_in
 from ..io._read.formats import identify
 from ..io._write._folder import files_like, frame_path, warn_of_leftovers
 from ..io._write._nifti import NIFTI_ENDINGS
 from .arguments import add_frame_options, add_output, add_registered, add_spacing, flag, given, path
-from .console import say
+from .console import say, say_written
 from .outputs import output_file, output_folder
 
 _ENDING = NIFTI_ENDINGS[0]
@@ -37,7 +37,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         "the image's own grid. With --accumulate, pull a dose from each frame onto the reference and sum.",
     )
     add = parser.add_argument
-    add("result", type=path, metavar="RESULT.h5", help="a file that reconstruct wrote")
+    add("result", type=path, metavar="RESULT.h5", help="a saved result or motion")
     add("image", type=path, nargs="+", metavar="IMAGE", help="an image, RTDOSE or RTSTRUCT; or a dose for each frame")
     add_output(parser, "FOLDER", "the folder; a single output may also be named as a .nii.gz, .nii or .dcm file")
     add_frame_options(parser)
@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("An accumulated dose is written as NIfTI: leave out --format.")
     if len(arguments.image) > 1 and not arguments.accumulate:
         raise ValueError("Only --accumulate takes several images, one for each frame: move one image at a time.")
-    result = load(arguments.result)
+    result = load(arguments.result, approximate=True)
     if arguments.frames is not None:
         arguments.frames = chosen_frames(result, arguments.frames)
     write(arguments, result)
@@ -106,11 +106,11 @@ def _write_moved(arguments: argparse.Namespace, result: Result) -> None:
     with progress_bar(len(stems) * len(arguments.frames or result.motion), "file", None) as bar:
         for stem, frames in zip(stems, moved, strict=True):
             for frame, image in frames:
-                written.append(frame_path(arguments.output, f"{stem}-frame", _ENDING, frame, len(result.motion)))
+                written.append(frame_path(arguments.output, f"{stem}-frame", _ENDING, frame, len(result)))
                 io.write_image(image, written[-1])
                 bar.update()
     warn_of_leftovers(earlier, written)
-    say(f"Wrote {written[0]}" + f" to {written[-1].name} ({len(written)} files)" * (len(written) > 1))
+    say_written(written)
 
 
 def _write_accumulated(arguments: argparse.Namespace, result: Result) -> None:
@@ -131,7 +131,10 @@ def _write_structures(arguments: argparse.Namespace, result: Result) -> None:
             "An RTSTRUCT belongs to a study: give the reference's DICOM series, or an RTSTRUCT, as --dicom."
         )
     if not drawn:
-        masks = {name: mask for stem, image in masks.items() for name, mask in _split(stem, image).items()}
+        ((stem, image),) = masks.items()
+        if not looks_like_labels(np.asarray(image.array)):
+            raise ValueError("The image is no mask or label map, so it has no contours: threshold it first.")
+        masks = split_labels(stem, image)
     dicom, options = arguments.dicom or arguments.image[0], given(arguments, *_SHARED)
     file.parent.mkdir(parents=True, exist_ok=True)
     io.write_structures(result, file, masks, dicom=dicom, each_frame=not arguments.itv, **options)
@@ -149,16 +152,6 @@ def _read(arguments: argparse.Namespace, result: Result) -> tuple[dict[str, Imag
     require_geometry(result.reference, str(file))
     chosen = [named(file, structures, name) for name in arguments.structure or [None]]
     return {one.name: structure_mask(file, one, structures) for one in chosen}, True
-
-
-def _split(name: str, image: Image) -> dict[str, Image]:
-    """A structure for each label."""
-    array = np.asarray(image.array)
-    if not looks_like_labels(array):
-        raise ValueError("The image is no mask or label map, so it has no contours: threshold it first.")
-    if len(labels := np.unique(array[array != 0])) < 2:
-        return {name: image}
-    return {f"{label:g} of {name}": Image(array == label, image.spacing, image.geometry) for label in labels}
 
 
 def _single(arguments: argparse.Namespace, name: str, endings: tuple[str, ...]) -> Path:

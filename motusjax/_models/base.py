@@ -111,15 +111,6 @@ class Model(eqx.Module):
         """
         return _leverage_factors(self, grid), ()
 
-    def _field(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:  # TEMPORARY
-        return self.field_on_grid(parameters, grid, at)
-
-    def _affine(self, parameters: Parameters) -> Any:  # TEMPORARY
-        return self.affine_map(parameters)
-
-    def _checked_displacement(self, parameters: Parameters, points: Any, grid: Grid) -> Any:  # TEMPORARY
-        return checked_displacement(self, parameters, points, grid)
-
 
 def defined_in(kind: type, method: str) -> type:
     return kind.__mro__[_depth(kind, method)]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._inputs.grid import Grid
 from .._models import Model
-from .._models.base import grid_points
+from .._models.base import checked_displacement, grid_points, probe_grid
 from .._support.arrays import AnyArray, real_dtype
 from .._support.small_matrices import determinant
 from .interpolation import interpolate, interpolate_linearly, spline_coefficients
@@ -44,7 +44,7 @@ class PointMaps(NamedTuple):
         return shifts if self.shift is None else shifts + self.shift.reshape(*[1] * (shifts.ndim - 1), -1)
 
     def model_shift(self, point: Point) -> Point:
-        return self.model._checked_displacement(self.parameters, point[None], self.grid)[0]
+        return checked_displacement(self.model, self.parameters, point[None], self.grid)[0]
 
     def unshifted(self, point: Point) -> Point:
         return point if self.shift is None else point - self.shift
@@ -76,15 +76,48 @@ def invert(maps: PointMaps, points: Float[AnyArray, "P d"]) -> Inversion:
 @eqx.filter_jit
 def displacement(maps: PointMaps, at: Grid) -> Float[Array, "frames *shape d"]:
     def frame(one: PointMaps) -> Array:
-        return one.where_moving(_voxels(at), one.model._field(one.parameters, one.grid, at).displacement)
+        return one.where_moving(_voxels(at), one.model.field_on_grid(one.parameters, one.grid, at).displacement)
 
     return _each_frame(maps, frame)
 
 
 @eqx.filter_jit
 def jacobian_determinant(maps: PointMaps, at: Grid) -> Float[Array, "frames *shape"]:
-    found = _each_frame(maps, lambda one: one.model._field(one.parameters, one.grid, at).determinant)
-    return found if maps.mask is None else jnp.where(maps.moves(_voxels(at))[None], found, 1)
+    return _each_frame(maps, lambda one: _determinant(one, at))
+
+
+@eqx.filter_jit
+def least_jacobian(maps: PointMaps) -> Float[Array, " frames"]:
+    """At about four points across the model's finest feature."""
+    at = probe_grid(maps.model, maps.grid, 4)
+    return _each_frame(maps, lambda one: _determinant(one, at).min())
+
+
+@eqx.filter_jit
+def volume(maps: PointMaps, at: Grid, weights: Float[AnyArray, "*shape"]) -> Float[Array, " frames"]:
+    """The integral of `det grad T`, by `weights` at the voxels of `at`."""
+    return weights.sum() + _each_frame(maps, lambda one: (weights * (_determinant(one, at) - 1)).sum())
+
+
+@eqx.filter_jit
+def strain(maps: PointMaps, at: Grid, principal: bool) -> Float[Array, "frames ..."]:
+    """The Green-Lagrange tensor at each voxel, or its eigenvalues from the largest down."""
+
+    def frame(one: PointMaps) -> Array:
+        field, axes = one.model.field_on_grid(one.parameters, one.grid, at), range(at.ndim)
+        slopes = [[field.derivative(j)[..., i] for j in axes] for i in axes]
+
+        # Subtracting the identity from F'F would cost small strains their digits. The entries are written out, as
+        # XLA crashes on a CPU in batched gradients of a product that is summed over so short an axis.
+        def entry(i: int, j: int) -> Array:
+            return (slopes[i][j] + slopes[j][i] + sum(row[i] * row[j] for row in slopes)) / 2
+
+        tensors = jnp.stack([jnp.stack([entry(i, j) for j in axes], -1) for i in axes], -2)
+        if one.mask is not None:
+            tensors = jnp.where(one.moves(_voxels(at))[..., None, None], tensors, 0)
+        return jnp.linalg.eigvalsh(tensors)[..., ::-1] if principal else tensors
+
+    return _each_frame(maps, frame)
 
 
 @eqx.filter_jit
@@ -115,6 +148,11 @@ def warp(
         return values.reshape(at.shape), residual.max()
 
     return _each_frame(maps, frame)
+
+
+def _determinant(one: PointMaps, at: Grid) -> Float[Array, "*shape"]:
+    found = one.model.field_on_grid(one.parameters, one.grid, at).determinant
+    return found if one.mask is None else jnp.where(one.moves(_voxels(at)), found, 1)
 
 
 def _voxels(at: Grid) -> Float[Array, "*shape d"]:

@@ -11,12 +11,12 @@ from .._inputs.kspace import KSpace
 from .._inputs.pooling import density_weights
 from .._models import Model
 from .._models.penalties import Bending
+from .._result.verdicts import verdicts
 from .._solve import Problem
 from .._solve.prepare import prepare
 from .._support.arrays import real_dtype
 from .._support.compiling import quick_jit
 from ..coils._nufft import GridTransform
-from ..io._verdicts import verdicts
 from .markup import Markup, note, section, tag
 from .pictures import grey_png
 from .planes import Plane, planes_of
@@ -31,8 +31,9 @@ def agreement(subject: Subject) -> Markup | None:
     if not subject.result._examples:
         return None
     parts, planes = [], planes_of(subject)
-    for example, why in zip(subject.result._examples, ("moves most", "fits worst"), strict=False):
+    for example in subject.result._examples:
         frame, others = int(example.frames[0]), len(example.frames) - 1
+        why = "moves most" if frame == subject.moves_most else "fits worst"
         joined = f", with {others} more of like motion" * bool(others)
         parts.append(tag("h3", f"Frame {frame}, which {why} ({verdicts(subject.result)[frame]}){joined}"))
         images, grid = example_images(subject, example)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._models import LowRank
+from .._models import is_low_rank
 from .._motion import Motion
 from .chart import chart
 from .markup import Markup, note, section, tag
@@ -16,7 +16,7 @@ _MOST_PICTURED = 6
 
 def components(subject: Subject) -> Markup | None:
     motion = subject.result.motion
-    if not isinstance(motion.model, LowRank):
+    if not is_low_rank(motion.model) or subject.is_stand_in:
         return None
     weights, planes = np.asarray(motion.parameters, float), planes_of(subject)
     powers = (weights**2).mean(0)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._result.verdicts import troubled, verdicts
 from .._support.progress import progress_bar
-from ..io._verdicts import troubled, verdicts
 from .markup import Markup, join, note, section, tag
 from .outlines import Outliner
 from .pictures import FOLD_COLOUR, JACOBIAN_COLOURS, JACOBIAN_RANGE, Painter, arrow_pitch, colours_of
@@ -24,7 +24,7 @@ _OUTLINES = (
 
 
 def viewer(subject: Subject) -> Markup:
-    planes, total = planes_of(subject), len(subject.result.motion)
+    planes, total = planes_of(subject), len(subject.result)
     painter, words, doubtful = Painter(subject, planes), verdicts(subject.result), troubled(subject.result)
     shown = _frames_to_show(subject, min(MOST_FRAMES, MOST_PIXELS // len(painter.points)))
     frames: list[dict[str, Any]] = []
@@ -68,7 +68,7 @@ def viewer(subject: Subject) -> Markup:
 
 def _frames_to_show(subject: Subject, most: int) -> list[int]:
     """Evenly spaced frames, with the one that moves most and some of those in trouble."""
-    total = len(subject.result.motion)
+    total = len(subject.result)
     if total <= most:
         return list(range(total))
     special = {int(subject.course.mean.argmax()), *_spread(np.flatnonzero(troubled(subject.result)), most // 4)}

@@ -30,7 +30,7 @@ _SHARED_VOTE = 5.0
 # The limits on the factors, for bending and for volume. Below them a field folds before it fits better.
 _SOFTEST, _STIFFEST = (0.02, 0.001), 100.0
 _WAVES = 12
-K = dict(kappa=1.0, vp=1.0, g=1.0, v0=.03)  # TEMPORARY
+K = {"kappa": 0.35, "vp": 1.0, "g": 5.0, "v0": 0.03}  # TEMPORARY
 
 
 class Choice(NamedTuple):
@@ -84,7 +84,7 @@ class StiffnessChooser:
         """
         bending, sliding, volume = self._weights
         bends, growths = strain_energies(self._model, np.asarray(parameters, real_dtype()), self._grid)
-        factors = on_shape(stiffness[0], self._probes.shape)
+        factors = np.asarray(on_shape(stiffness[0], self._probes.shape))
         resisting = sliding * sliding_share(factors * bends, self._length)
         overall = np.exp(np.log(stiffness[0]).mean())
         # The costs at unit factors, and the weight that a further small bend would meet.

@@ -84,7 +84,7 @@ def _penalty_root(
     from scipy import sparse
 
     bending, sliding, volume, variation = np.asarray(stiffness, float)
-    on_bending = np.ones(nodes.size)
+    on_bending: Any = np.ones(nodes.size)
     if factors is not None:
         on_bending, on_volume = (on_shape(part, nodes.shape).ravel() for part in factors)
         bending, volume = bending * np.exp(np.log(factors[0]).mean()), volume * on_volume
