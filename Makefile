@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 BENCHMARKS := $(wildcard experiments/*benchmark.py)
 EXPERIMENTS := $(filter-out $(BENCHMARKS) experiments/raw_scan.py experiments/tracking.py,$(wildcard experiments/[a-z]*.py))
 
-.PHONY: demo test test-slow lint experiments benchmark reference
+.PHONY: demo test test-slow lint experiments benchmark docs pictures
 
 demo: $(VENV)/.has-test
 	$(BIN)/motusjax demo
@@ -29,8 +29,20 @@ experiments: $(VENV)/.has-experiments
 benchmark: $(VENV)/.has-experiments
 	@failed=0; for script in $(BENCHMARKS); do $(BIN)/python $$script || failed=1; done; exit $$failed
 
-reference: $(VENV)/.has-test
-	$(BIN)/python docs/make_reference.py
+# Any warning fails the build, a broken link included.
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/manual
+	@echo "Open build/manual/index.html"
+
+# Runs the tutorials and keeps the pictures that they draw.
+pictures: $(VENV)/.has-test
+	mkdir -p build
+	$(BIN)/pytest -m slow -k draws --basetemp build/tutorials tests/test_tutorial.py
+	find build/tutorials -name '*.png' -exec cp {} docs ';'
+
+$(VENV)/.has-docs: pyproject.toml docs/requirements.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable . --requirement docs/requirements.txt
+	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from docs import make_reference
+from docs.public_names import public_names
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,16 +16,18 @@ def examples(page):
 
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    if page.name == "reference.md":  # the site's build adds these
+        headings += [name for name, _ in public_names()]
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-# The tutorial's Python goes with its commands, and test_tutorial.py runs both.
+# test_tutorial.py runs the tutorials, and checks what they find.
 @pytest.mark.parametrize(
     "page",
     [
         pytest.param(p, marks=[pytest.mark.slow] * (p.name in SLOW))
         for p in PAGES
-        if examples(p) and p.name != "tutorial.md"
+        if examples(p) and not p.name.startswith("tutorial")
     ],
     ids=lambda p: p.name,
 )
@@ -42,5 +44,11 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_the_reference_is_current():
-    assert make_reference.PAGE.read_text(encoding="utf-8") == make_reference.page(), "run `make reference`"
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\]\(docs/([\w-]+\.md)\)", PAGES[0].read_text(encoding="utf-8")))
+    assert {page.name for page in PAGES[1:]} - listed == {"index.md"}
+
+
+def test_the_theory_page_names_files_that_exist():
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs" / "theory.md").read_text(encoding="utf-8"))
+    assert named and not [path for path in named if not (ROOT / "motusjax" / path.removeprefix("motusjax/")).exists()]
