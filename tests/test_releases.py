@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import motusjax as mj
-from docs.make_reference import public_members, public_names, signature
+from docs.public_names import public_members, public_names, signature
 from motusjax._cli.dispatch import COMMANDS
 from tests.saved.own_models import Diaphragm
 
