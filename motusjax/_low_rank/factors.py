@@ -38,8 +38,11 @@ class TissueMetric:
         fields = np.stack([(along_axes(c, self._bases) * self._roots).ravel() for c in components])
         return fields @ fields.T
 
-    def principal(self, factors: Factors, rank: int) -> Factors:
-        """The `rank` orthonormal components that keep most of the motion. Those that it does not need are zero."""
+    def principal(self, factors: Factors, rank: int, separate: bool = False) -> Factors:
+        """The `rank` orthonormal components that keep most of the motion. Those that it does not need are zero.
+
+        With `separate` they are turned until their weights do not correlate, which parts breathing from heartbeat.
+        """
         components, weights = (np.asarray(array, float) for array in factors)
         powers, axes = np.linalg.eigh(self.gram(components))
         kept = powers > 1e-12 * powers.max()
@@ -48,6 +51,10 @@ class TissueMetric:
         courses, mixing = (courses * sizes)[:, :rank], mixing[:rank] @ (axes / lengths).T
         needed = sizes[:rank] > 1e-9 * sizes.max(initial=0)
         courses, mixing = courses[:, needed], mixing[needed]
+        if separate and len(mixing) > 1:
+            turn = np.linalg.eigh(np.cov(courses.T, bias=True))[1]
+            turn = turn[:, np.argsort(-((courses @ turn) ** 2).sum(0), kind="stable")]
+            courses, mixing = courses @ turn, turn.T @ mixing
         signs = np.where(courses.max(0) < -courses.min(0), -1.0, 1.0)
         spare = (0, rank - len(signs))
         mixing = np.pad(signs[:, None] * mixing, (spare, (0, 0)))

@@ -23,7 +23,7 @@ from .._solve.objective import select_samples
 from .._solve.outcome import Budget, Outcome
 from .._solve.prepare import prepare
 from .._solve.problem import plan_of
-from .._solve.stiffness import StiffnessChooser, uniform_stiffness
+from .._solve.stiffness import StiffnessChooser, first_stiffness
 from .._solve.summary import FrameFits, shows_anatomy
 from .._support.arrays import real_dtype
 from .._support.threads import one_blas_thread, run_on_threads
@@ -47,6 +47,8 @@ _TERMS_PER_COLUMN, _FEW_TERMS = 2.4, 100
 _BARRIERS = (10, 100)
 # How often the stiffness may follow the evidence, and the least shrinkage of a component that is worth a further pass.
 _MOST_CHANGES, _LEAST_SHRINKAGE = 3, 0.02
+# The least factor by which the stiffness is changed, as a round fits many bins.
+_WORTH_A_ROUND = 2.5
 
 
 class Progress(NamedTuple):
@@ -82,7 +84,7 @@ def fit_low_rank(
     with one_blas_thread():
         series, rounds, frames = _Series(problem, workers), schedule(problem), len(problem.kspace)
         first = first_factors(start, series.model, series.grid, frames, series.metric)
-        none, uniform = np.zeros((), int), uniform_stiffness(series.grid, 1)[0]
+        none, uniform = np.zeros((), int), first_stiffness(series.grid, 1)[0]
         state = Progress(*first, np.zeros(frames), none, none, uniform, none, np.zeros((3, frames), np.float32))
         finished = 0
         if checkpoint is not None:
@@ -125,7 +127,7 @@ class _Series:
         """Levels compile side by side sooner than one after another."""
         blank = Bins.blank(self.bins, self.model.rank, self.problem.kspace.coils, self.cells[level], self.grid.ndim)
         nothing = np.zeros((self.model.rank, *spline_of(self.model).initial(self.grid).shape))
-        self._minimise(level, blank, nothing, uniform_stiffness(self.grid, 1)[0], -1)
+        self._minimise(level, blank, nothing, first_stiffness(self.grid, 1)[0], -1)
 
     def round(self, level: int, state: Progress, has_evidence: bool) -> Progress:
         """`has_evidence` says that the last round was at the finest level too."""
@@ -135,7 +137,7 @@ class _Series:
             factors = self.metric.principal(self._explorer.widen(factors[0], self.samples[0], found), self.model.rank)
         bins = self._pooled(level, response, found, factors.weights)
         if has_evidence and level:
-            state = self._with_chosen_stiffness(state, found, bins) or state
+            state = self._with_chosen_stiffness(state, found, bins, _WORTH_A_ROUND) or state
         return self._improved(level, state, factors, found, bins)
 
     def finish(self, state: Progress) -> tuple[LowRank, FrameFits]:
@@ -145,7 +147,8 @@ class _Series:
             response, found = self._weigh(last, Factors(*state[:2]))
             factors = Factors(state.components, found.weights)
             bins, measured = self._pooled(last, response, found, found.weights), self._deformation(factors)
-            if chosen := self._with_chosen_stiffness(state, found, bins):
+            least = max(self.plan.worth_refitting(int(state.changes)), _WORTH_A_ROUND)
+            if chosen := self._with_chosen_stiffness(state, found, bins, least):
                 state = chosen
             elif barriers and self.plan.iterations and self.plan.own_penalties and (measured[0] <= 0).any():
                 barrier = barriers.pop(0)
@@ -154,9 +157,8 @@ class _Series:
             state = self._improved(last, state, factors, found, bins, barrier)
         known = has_signal(self.samples[last]) | (self.model.smoothness > 0)
         kept = self._shrinkage(state, found, bins)
-        factors = self.metric.principal(
-            Factors(state.components, found.weights * known[:, None] * kept), self.model.rank
-        )
+        factors = Factors(state.components, found.weights * known[:, None] * kept)
+        factors = self.metric.principal(factors, self.model.rank, separate=True)
         if (kept < 1).any():
             found = self._weigh(last, factors, held=True)[1]
         if (kept < 1).any() or not known.all():
@@ -191,12 +193,15 @@ class _Series:
             status=np.asarray(status if np.isfinite(outcome.value) else Status.NOT_FINITE),
         )
 
-    def _with_chosen_stiffness(self, state: Progress, found: FrameResiduals, bins: Bins) -> Progress | None:
-        """None if the stiffness is not the fit's to choose, or is near enough to what the evidence asks for."""
+    def _with_chosen_stiffness(
+        self, state: Progress, found: FrameResiduals, bins: Bins, least: float
+    ) -> Progress | None:
+        """None if the stiffness is not the fit's to choose, or would change by a factor under `least`."""
         if not self.plan.adaptive or state.changes >= _MOST_CHANGES or (choose := self._chooser(found)) is None:
             return None
+        rank = max(int(np.count_nonzero(self._shrinkage(state, found, bins))), 1)
         fields, cells = np.tensordot(bins.weights, state.components, 1), np.count_nonzero(bins.samples.root_weights)
-        choice = choose(fields, bins.shares, state.stiffness, pooled_scatter(bins, self.grid)[0], 2 * int(cells))
+        choice = choose(fields, bins.shares, state.stiffness, pooled_scatter(bins, self.grid)[0], 2 * int(cells), rank)
         if __import__("os").environ.get("DBG"):
             print(
                 "   change",
@@ -206,7 +211,7 @@ class _Series:
                 state.iterations,
                 flush=True,
             )
-        if choice.change <= self.plan.worth_refitting(int(state.changes)):
+        if choice.change <= least:
             return None
         if not state.changes:
             # A reference that does not match shows under the default penalties, and no other weights should hide it.

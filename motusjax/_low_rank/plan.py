@@ -11,9 +11,9 @@ from .._inputs.kspace import KSpace, require_kspace
 from .._models import LowRank
 from .._models.detail import finest_resolution
 from .._models.low_rank import MOST_CHOSEN_RANK, rank_is_free
-from .._models.penalties import Penalty, rescaled, resolution_bending
+from .._models.penalties import Bending, Penalty, total_weight
 from .._solve import Problem
-from .._solve.adaptive import left_to_data
+from .._solve.adaptive import coarse_guide, left_to_data
 from .._solve.coil_shading import for_deep_tissue
 from .._solve.levels import used_samples, within
 from .._solve.problem import plan_of, replanned
@@ -23,6 +23,7 @@ from .._support.arrays import changed
 _FIRST_ROUNDS, _LATER_ROUNDS = 3, 2
 # The share of frames that the components never see, in a series that is long enough to spare them.
 _HELD_OUT, _FEWEST_TO_SPARE = 0.1, 60
+_SLIDING_AS_BENDING = 0.5
 
 
 def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[str, Any]) -> Problem:
@@ -73,8 +74,9 @@ def level_penalties(problem: Problem, level: int) -> tuple[Penalty, ...]:
     plan = plan_of(problem)
     if level == len(plan.levels) - 1:
         return problem.penalties
-    guide = resolution_bending(problem.reference.grid, plan.levels[level].resolution)
-    from .._solve.stiffness import K  # TEMPORARY
-
-    guide = rescaled(guide, K["g"])
-    return (*(term for term in problem.penalties if term.role == "bending"), guide)
+    kept = (term for term in problem.penalties if term.role == "bending")
+    guide = coarse_guide(problem, plan.levels[level].resolution)
+    if plan.adaptive and problem.reference.grid.ndim == 2:
+        # With neither `Sliding` nor a penalty on volume, a slice would take up whatever moves through its plane.
+        guide = Bending(guide.weight + _SLIDING_AS_BENDING * total_weight(problem.penalties, "sliding"))
+    return (*kept, guide)

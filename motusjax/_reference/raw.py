@@ -32,6 +32,8 @@ _FEWEST_FRAMES = 2
 _EXHALE = 0.3
 # Those frames are chosen again if the motion puts them this share of a breath further from exhale than they need be.
 _OFF_EXHALE = 0.1
+# In anatomical lengths: motion that coarse samples cannot tell from the streaks in an image of few frames.
+_SLIGHT = 0.2
 # Options that describe the signal, and so hold for the images too; and those that say how to compute a fit.
 _PHYSICS, _COMPUTING = ("mask", "conserve", "edges", "backend"), ("batch_size", "devices")
 _UNUSABLE = (*FAILED, Status.AT_BOUND, Status.OUTLIER)
@@ -105,7 +107,7 @@ def reconstruct_raw(
     _log.info("Reconstructing a first reference from %d frames.", len(first))
     image = reconstruct_image(blank, kspace[first], **imaging)
 
-    def fit(image: Image, motion: Motion | None, last: bool) -> tuple[Result, ShadingSplit]:
+    def fit(image: Image, motion: Motion | None, last: bool, fine: bool = False) -> tuple[Result, ShadingSplit]:
         # The spectrum of one image gives affine motion far faster than a model with maps does.
         choice = virtual_coils if last else "uniform" if whole else 1
         split = split_shading(image, coils, choice, sensitivities is None)
@@ -117,14 +119,25 @@ def reconstruct_raw(
             "start": motion,
             "progress": progress,
         }
+        if whole and not last:
+            # The ghosts of a head that is not yet in focus would pass for tissue that is cut by the field of view.
+            settings["edges"] = "closed" if settings.get("edges", "auto") == "auto" else settings["edges"]
         if settings.get("resolution") is None:
-            settings["resolution"] = _resolution(blank, model, last)
+            settings["resolution"] = _resolution(blank, model, last or fine)
         # Frames on their own say little about a field, so the early rounds fit them jointly.
         own = model if last or whole or is_low_rank(model) else LowRank(rank=2)
         with warnings.catch_warnings():
             if not last:
                 warnings.simplefilter("ignore", UserWarning)
             return reconstruct(times(image, split.factor), kspace, own, correct=False, **settings), split
+
+    def average_if_still(gated: Result) -> Image | None:
+        """Streaks in an image of few frames pass for slight motion, which rounds would imprint on the image."""
+        if (moved := _spread(gated, skip)) > _SLIGHT * anatomical_length(blank.grid):
+            return None
+        # True motion shows against all frames and in fine detail too.
+        average = reconstruct_image(blank, kspace[steady], **imaging)
+        return average if _spread(fit(average, None, False, fine=True)[0], skip) <= moved / 2 else None
 
     motion: Motion | None = None
     for index in range(rounds):
@@ -133,7 +146,11 @@ def reconstruct_raw(
         result, split = fit(image, motion, last)
         if index == 0 and gated and not last and breathing is None:
             better = _exhale_by_motion(result.motion, first, skip)
-            if better is not first:
+            if (average := average_if_still(result)) is not None:
+                _log.info("The object hardly moves: fitting it at once, to an image of all frames.")
+                first, image, last = steady, average, True
+                result, split = fit(image, None, last)
+            elif better is not first:
                 _log.info("The breathing signal missed exhale: making the reference again from the fitted motion.")
                 first, image = better, reconstruct_image(blank, kspace[better], **imaging)
                 result, split = fit(image, None, last)
@@ -141,7 +158,9 @@ def reconstruct_raw(
         image = reconstruct_image(
             blank, kspace[used], motion=motion[used], start=image, iterations=6 if last else 3, **imaging
         )
-    record = {"skip": skip, "rounds": rounds, "first_frames": first.tolist(), "image_frames": len(used)}
+        if last:
+            break
+    record = {"skip": skip, "rounds": index + 1, "first_frames": first.tolist(), "image_frames": len(used)}
     reference, training = times(image, split.plain_factor), result.motion._training
     if training is not None:
         # A tracker divides its signal by the scale of the plain image and maps, and the fit did by that of its own.
@@ -198,10 +217,21 @@ def _exhale_by_motion(motion: Motion, chosen: Frames, skip: int) -> Frames:
     return best + skip if course[chosen - skip].mean() - course[best].mean() > _OFF_EXHALE else chosen
 
 
-def _resolution(blank: Image, model: Model, last: bool) -> float:
+def _spread(result: Result, skip: int) -> float:
+    """The standard deviation over time, in mm, of where the fastest hundredth of the tissue is."""
+    grid, weights = result.motion.grid, np.asarray(result.motion.parameters)[skip:]
+    magnitude = np.abs(np.asarray(result.reference.array)).ravel()
+    tissue = np.flatnonzero(magnitude >= magnitude.mean())
+    points = grid.points.reshape(-1, grid.ndim)[tissue[:: -(-len(tissue) // 2000)]]
+    fields = np.asarray(Motion(result.motion.model, np.eye(weights.shape[1]), grid).transform(points)) - points
+    spread = np.sqrt(np.einsum("rpi,rs,spi->p", fields, np.atleast_2d(np.cov(weights.T)), fields))
+    return float(np.quantile(spread, 0.99))
+
+
+def _resolution(blank: Image, model: Model, fine: bool) -> float:
     """The edge of an image's band is sparsely sampled, and holds the imprint of the very frames that are fitted."""
     finest = max(2 * min(blank.spacing), finest_resolution(model, blank.grid))
-    return finest if last else max(finest, 0.9 * anatomical_length(blank.grid))
+    return finest if fine else max(finest, 0.9 * anatomical_length(blank.grid))
 
 
 def _usable(result: Result, steady: Frames, last: bool) -> Frames:

@@ -5,9 +5,12 @@ import numpy as np
 from .._models import Model
 from .._models.base import is_free_form
 from .._models.detail import fitted_spline, with_supported_knots
-from .._models.penalties import total_weight
+from .._models.penalties import Penalty, rescaled, resolution_bending, total_weight
 from .._support.arrays import changed
 from .problem import Problem, plan_of, replanned
+
+# A slice starts with little penalty on volume, so its coarse levels need more against bending.
+_SLICE_GUIDANCE = 5
 
 
 def left_to_data(problem: Problem, stored: Model | None = None) -> Problem:
@@ -25,3 +28,10 @@ def left_to_data(problem: Problem, stored: Model | None = None) -> Problem:
         adaptive=bool(plan.own_penalties and plan.iterations and deformable and smoothed),
         fitted_model=own if apart else None,
     )
+
+
+def coarse_guide(problem: Problem, resolution: float) -> Penalty:
+    """What a coarse level adds, to keep the field from bending in ways that its samples cannot see."""
+    grid = problem.reference.grid
+    guide = resolution_bending(grid, resolution)
+    return rescaled(guide, _SLICE_GUIDANCE) if plan_of(problem).adaptive and grid.ndim == 2 else guide

@@ -8,15 +8,15 @@ from .._evidence.cells import held_out
 from .._forward.data_term import Samples
 from .._models.base import is_free_form
 from .._models.bspline import is_spline
-from .._models.penalties import rescaled, resolution_bending
 from .._support.arrays import AnyArray, is_traced, real_dtype, squared_modulus
 from .._support.compiling import outermost
+from .adaptive import coarse_guide
 from .fit import LevelFit, fit_level, fit_level_on_host, runs_on_host
 from .objective import select_samples
 from .outcome import Budget
 from .prepare import Prepared
 from .problem import Problem, plan_of
-from .stiffness import K, uniform_stiffness
+from .stiffness import first_stiffness
 
 # A coarse level only finds the start of the next, so it stops at this many times the tolerance.
 _GUIDING_SLACK = 3
@@ -32,7 +32,7 @@ class LevelFitter:
         self.samples = [select_samples(problem.kspace, level, grid, plan.ramp) for level in plan.levels]
         self.model = plan.fitted_model or problem.model
         # Factors of one from the start, so that a refit runs the same compiled program.
-        self._uniform = uniform_stiffness(grid, frames) if plan.adaptive else None
+        self._uniform = first_stiffness(grid, frames) if plan.adaptive else None
 
     def fit(
         self,
@@ -48,9 +48,7 @@ class LevelFitter:
         tolerance = plan.tolerance * (_GUIDING_SLACK if coarse else 1)
         budget = Budget(np.asarray(iterations, np.int32), np.asarray(tolerance, real_dtype()))
         guided = coarse and (is_spline(model) or is_free_form(model, grid))
-        penalties = self._problem.penalties + (
-            (rescaled(resolution_bending(grid, resolution), K["g"]),) if guided else ()
-        )
+        penalties = self._problem.penalties + ((coarse_guide(self._problem, resolution),) if guided else ())
         own = self.model.coarse_model(grid, resolution) if coarse else self.model
         first = start if own is model else own.convert_parameters(start, model, grid)
         frames = (samples or self.samples[index], self._uniform if stiffness is None else stiffness, first)

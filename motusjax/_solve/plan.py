@@ -31,7 +31,7 @@ _MANY_VOXELS = 6000
 _COARSEST = 1.8
 _THREADED_VOXELS = 30_000
 # Accuracy is flat near the best stiffness, and a fit in 3D or with coil maps takes seconds.
-_WORTH_A_REFIT, _WORTH_A_DEAR_REFIT = 2.0, 5.0
+_WORTH_A_REFIT, _WORTH_A_DEAR_REFIT = 1.6, 5.0
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from .._evidence import Evidence
 from .fit import LevelFit
 from .level_fitter import LevelFitter
 from .problem import Problem, plan_of
-from .stiffness import StiffnessChooser, uniform_stiffness
+from .stiffness import StiffnessChooser, first_stiffness
 
 _MOST_REFITS = 3
 
@@ -24,7 +24,7 @@ def refined(
     evidence_of: Callable[[LevelFit], Evidence],
 ) -> tuple[LevelFit, Evidence, Float[np.ndarray, "frames 2 *nodes"]]:
     """The final fit, with its added iterations alone, its evidence and its stiffness. Each frame decides for itself."""
-    plan, stiffness = plan_of(problem), uniform_stiffness(problem.reference.grid, len(sound))
+    plan, stiffness = plan_of(problem), first_stiffness(problem.reference.grid, len(sound))
     choosers = {n: StiffnessChooser(problem, levels.model, evidence.rows([n])) for n in np.flatnonzero(sound)}
     fit, finest = fit._replace(iterations=0 * fit.iterations), len(plan.levels) - 1
     for done in range(_MOST_REFITS):

@@ -19,7 +19,7 @@ from .levels import frame_footprints
 from .prepare import Prepared, prepare
 from .problem import Problem
 from .solve import fit_frames
-from .stiffness import uniform_stiffness
+from .stiffness import first_stiffness
 from .summary import FrameFits
 
 Frames = Int[np.ndarray, " n"]
@@ -63,7 +63,7 @@ def fit_series(
     )
     fits = FrameFits(np.zeros(start.shape, start.dtype), *figures, blank)  # type: ignore[call-arg, arg-type]
     if groups[0][1]._plan.adaptive:
-        fits = fits._replace(stiffness=uniform_stiffness(groups[0][1].reference.grid, len(start)))
+        fits = fits._replace(stiffness=first_stiffness(groups[0][1].reference.grid, len(start)))
     done = np.zeros(len(start), bool) if checkpoint is None else checkpoint.restore(fits)
     advance(int(done.sum()))
 

@@ -30,7 +30,8 @@ _SHARED_VOTE = 5.0
 # The limits on the factors, for bending and for volume. Below them a field folds before it fits better.
 _SOFTEST, _STIFFEST = (0.02, 0.001), 100.0
 _WAVES = 12
-K = {"kappa": 0.35, "vp": 1.0, "g": 5.0, "v0": 0.03}  # TEMPORARY
+# Tissue flows through a slice, so its area is far freer to change than a volume is.
+_SLICE_INCOMPRESSIBILITY = 0.03
 
 
 class Choice(NamedTuple):
@@ -46,9 +47,9 @@ def stiffness_nodes(grid: Grid) -> Grid:
     return make_grid(intervals + 1, grid.fov / intervals, grid.low)
 
 
-def uniform_stiffness(grid: Grid, frames: int) -> Float[np.ndarray, "frames 2 *nodes"]:
+def first_stiffness(grid: Grid, frames: int) -> Float[np.ndarray, "frames 2 *nodes"]:
     found = np.ones((frames, 2, *stiffness_nodes(grid).shape), real_dtype())
-    found[:, VOLUME] = K["v0"] if grid.ndim == 2 else 1
+    found[:, VOLUME] = _SLICE_INCOMPRESSIBILITY if grid.ndim == 2 else 1
     return found
 
 
@@ -73,6 +74,7 @@ class StiffnessChooser:
         stiffness: Nodes,
         scatter: float,
         measurements: float,
+        rank: int = 1,
     ) -> Choice:
         """
         Args:
@@ -81,6 +83,7 @@ class StiffnessChooser:
             stiffness: The factors with which they were fitted.
             scatter: The residual's variance, as in `Evidence`.
             measurements: The number of independent real numbers in the samples.
+            rank: The number of components that the fields are made of.
         """
         bending, sliding, volume = self._weights
         bends, growths = strain_energies(self._model, np.asarray(parameters, real_dtype()), self._grid)
@@ -98,11 +101,12 @@ class StiffnessChooser:
         weight = np.exp(self._pooled(np.tensordot(shares, np.log(local + 1e-9), 1)) / self._shares)
         measured = self._measured(weight, volume * stiffness[1])
         # The fit has absorbed as much of the noise as it has degrees of freedom.
-        variance = K["kappa"] * scatter / max(1 - measured.sum() / measurements, 0.25) + 1e-30
+        variance = scatter / max(1 - measured.sum() / measurements, 0.25) + 1e-30
+        # A further component takes up noise that costs about half as much as its degrees of freedom.
+        measured = measured * (1 + rank) / 2
         chosen = np.stack(
             [_balanced(*terms) for terms in zip(measured, energies / variance, _SOFTEST, strict=True)]
         ).astype(stiffness.dtype)
-        chosen[1] = np.clip(chosen[1] * np.minimum(chosen[1] / stiffness[1], 1) ** (K["vp"] - 1), _SOFTEST[1], None)
         costs = stiffness * energies + 1e-30
         return Choice(chosen, float(np.exp(np.average(np.abs(np.log(chosen / stiffness)), weights=costs))))
 
