@@ -64,9 +64,9 @@ def signal(
     accuracy = transform_accuracy(accuracy, 1e-4)
     lattice = None if is_traced(k) else find_lattice(np.asarray(k), grid.size, lattice_slack(grid, accuracy))
     transform = Transform(_extent(grid, field, reach), _band(grid, k, band), accuracy, backend, lattice)
-    require_memory(
-        transform.grid_bytes(jax.default_backend()), "The transform", "lower reach or band, or use a coarser reference"
-    )
+    platform, points = jax.default_backend(), grid.size if lattice else max(grid.size, len(k))
+    needed = (transform.grid_bytes(platform) + transform.kernel_bytes(platform, points)) * real_dtype().itemsize / 4
+    require_memory(needed, "The transform", "lower reach or band, or use a coarser reference")
     return _signal(reference.array, field, k, grid, transform, conserve)
 
 

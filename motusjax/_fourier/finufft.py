@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import logging
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,36 +14,63 @@ from jaxtyping import Array, Complex, Float
 # Upsampling by 1.25 shrinks a type-3 grid 17-fold in 3D, but its wider kernel loses digits to rounding.
 _LOW_UPSAMPLING_REACHES = {"float32": 5e-5, "float64": 1e-8}
 _PRIMING = threading.Lock()
+_log = logging.getLogger("motusjax")
 
 
 @functools.cache
 def _library() -> Any:
+    """None where jax-finufft is not installed, as on Windows, or cannot be loaded."""
     from jax._src.interpreters import batching
 
     # jax-finufft 1.3.1 batches with this alias of None, which JAX 0.10.2 removed.
     if not hasattr(batching, "not_mapped"):
         batching.not_mapped = None  # type: ignore[attr-defined]
-    import jax_finufft.options
-
+    try:
+        import jax_finufft.options
+    except ImportError as error:
+        if importlib.util.find_spec("jax_finufft") is not None:
+            _log.warning("jax-finufft cannot be loaded, so the portable NUFFT is used: %s", error)
+        return None
     return jax_finufft
+
+
+def has_cpu() -> bool:
+    return _library() is not None
 
 
 @functools.cache
 def has_cuda() -> bool:
-    return importlib.util.find_spec("jax_finufft.jax_finufft_gpu") is not None
+    if not has_cpu():
+        return False
+    # jax-finufft sets this to None if its GPU build is absent, and also if the CUDA libraries do not load.
+    if _library().lowering.jax_finufft_gpu is not None:
+        return True
+    if jax.default_backend() == "gpu" and importlib.util.find_spec("jax_finufft.jax_finufft_gpu") is not None:
+        _log.warning(
+            "jax-finufft's CUDA build cannot be loaded, so the portable NUFFT is used: check its CUDA version."
+        )
+    return False
 
 
 def _options(upsampling: float, threads: int) -> Any:
-    # Points arrive in raster order, so sorting them buys nothing.
-    return _library().options.Opts(upsampfac=upsampling, nthreads=threads, spread_sort=0 if threads else 2)
+    return _library().options.Opts(
+        upsampfac=upsampling,
+        nthreads=threads,
+        # Points arrive in raster order, so sorting them buys nothing.
+        spread_sort=0 if threads else 2,
+        # cuFINUFFT reads only these. Left alone it upsamples by 2 and holds up to 8 grids, which is not budgeted for.
+        gpu_upsampfac=upsampling,
+        gpu_maxbatchsize=1,
+    )
 
 
-def _upsampling(accuracy: float, dtype: Any) -> float:
-    return 1.25 if accuracy >= _LOW_UPSAMPLING_REACHES[dtype.name] else 2.0
+def upsampling_factor(kind: int, accuracy: float, dtype: np.dtype) -> float:
+    """Of the grid of a transform of type `kind`."""
+    return 1.25 if kind != 1 and accuracy >= _LOW_UPSAMPLING_REACHES[dtype.name] else 2.0
 
 
 def _settings(kind: int, angles: Array, accuracy: float, threads: int) -> dict[str, Any]:
-    upsampling = 2.0 if kind == 1 else _upsampling(accuracy, angles.dtype)
+    upsampling = upsampling_factor(kind, accuracy, angles.dtype)
     with _PRIMING:
         _prime(kind, len(angles), angles.dtype, accuracy, upsampling)
     return {"iflag": -1, "eps": accuracy, "opts": _options(upsampling, threads)}

@@ -102,7 +102,9 @@ def _added_in_turn(
         block += jax.lax.dynamic_slice(grid, at, block.shape, allow_negative_indices=False)
         return jax.lax.dynamic_update_slice(grid, block, at, allow_negative_indices=False)
 
-    return jax.lax.fori_loop(0, len(corners[0]), add, jnp.zeros([n + width for n in cells], taps[0].dtype))
+    # Unlike `zeros`, it varies between the devices of a `shard_map` as the taps do.
+    empty = jnp.zeros_like(taps[0], shape=[n + width for n in cells])
+    return jax.lax.fori_loop(0, len(corners[0]), add, empty)
 
 
 def _added_at_once(

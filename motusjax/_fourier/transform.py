@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._inputs.grid import Grid, make_grid
-from .._support.arrays import along_axes
+from .._support.arrays import along_axes, real_dtype
 from . import finufft, gridding, portable
 from .dense import dense_sum
 from .lattice import Lattice
+from .varying import varying_alike
 
 BACKENDS = ("auto", "finufft", "portable", "dense")
 # Below this many terms, planning a fast transform takes longer than the sum.
@@ -44,11 +45,19 @@ class Transform:
 
     def runs_on(self, platform: str, terms: float = math.inf) -> str:
         """The back end for a sum of `terms` terms that is lowered for `platform`."""
+        if self.gridded and self.lattice is not None:
+            return "gridding"
+        if self.backend == "finufft" and not finufft.has_cpu():
+            raise ValueError(
+                "The finufft back end needs jax-finufft, which is not installed or cannot be loaded, and has no "
+                "Windows build: install it, or choose the back end 'auto' or 'portable'."
+            )
         if self.backend != "auto":
             return self.backend
         if terms <= _TINY_TERMS:
             return "dense"
-        return "finufft" if platform == "cpu" or (platform in ("cuda", "gpu") and finufft.has_cuda()) else "portable"
+        built = finufft.has_cpu() if platform == "cpu" else platform in ("cuda", "gpu") and finufft.has_cuda()
+        return "finufft" if built else "portable"
 
     def grid_bytes(self, platform: str) -> int:
         """The most memory that one transform's grids can take in single precision."""
@@ -56,9 +65,20 @@ class Transform:
             return 0
         if self.lattice is not None:
             return 8 * math.prod(2 * n + 8 for n in self.lattice.shape)
-        upsampling = 1.25 if self.accuracy >= 5e-5 and self.runs_on(platform) == "finufft" else 2.0
+        upsampling = portable.UPSAMPLING
+        if self.runs_on(platform) == "finufft":
+            upsampling = finufft.upsampling_factor(3, self.accuracy, real_dtype())
         widths = [upsampling * (4 * upsampling * x * k + 8) for x, k in zip(self.extent, self.band, strict=True)]
         return int(16 * math.prod(widths))
+
+    def kernel_bytes(self, platform: str, points: int, sums: int = 1) -> int:
+        """The memory beside the grids, in single precision, for `sums` transforms at once at `points` off the grid.
+
+        The portable back end holds an index, a weight and each sum's term for every cell under every point's kernel.
+        """
+        if self.runs_on(platform) != "portable":
+            return 0
+        return points * portable.kernel_width(self.accuracy) ** len(self.extent) * (12 + 8 * sums)
 
 
 def fourier_sum(
@@ -93,6 +113,7 @@ def grid_sum(
 
 def _on_each_platform(function: Callable[..., Array], transform: Transform, terms: int, *arrays: Array) -> Array:
     """`function(backend, transform, *arrays)`, with the back end of whichever platform it is lowered for."""
+    arrays = varying_alike(arrays)
     picks = {platform: transform.runs_on(platform, terms) for platform in ("cpu", "cuda", "default")}
     if len(set(picks.values())) == 1:
         return function(picks["cpu"], transform, *arrays)

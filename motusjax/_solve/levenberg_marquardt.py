@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from .._fourier.varying import untracked
 from .._support.arrays import squared_modulus
 from .outcome import Budget, Outcome
 
@@ -29,6 +30,19 @@ def levenberg_marquardt(
     budget: Budget,
 ) -> Outcome:
     """Minimise `|residual|² + penalty`, within `bounds` if given. `residual` also returns anything else."""
+    return untracked(
+        lambda: _minimise(residual, penalty, start, bounds, budget),
+        lambda: (residual(start), penalty and penalty(start)),
+    )
+
+
+def _minimise(
+    residual: Callable[[Vector], tuple[Complex[Array, " m"], Any]],
+    penalty: Callable[[Vector], Float[Array, ""]] | None,
+    start: Vector,
+    bounds: tuple[Vector, Vector] | None,
+    budget: Budget,
+) -> Outcome:
 
     @jax.jit
     def expand(point: Vector) -> _Expansion:

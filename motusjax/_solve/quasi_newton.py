@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._fourier.varying import untracked
 from .outcome import FIRST_SCALE, HISTORY, MOST_RETREATS, RETREAT, Budget, Outcome
 
 Vector = Float[Array, " n"]
@@ -26,6 +27,17 @@ def _jaxopt() -> Any:
 
 def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     """Minimise `function`, which returns a value and anything else, and whose curvature should be about 1."""
+    return untracked(lambda: _lbfgs(function, start, budget), lambda: function(start))
+
+
+def lbfgsb(function: Function, start: Vector, bounds: tuple[Vector, Vector], budget: Budget) -> Outcome:
+    """As `lbfgs`, within a box."""
+    # jaxopt leaves its products at the default precision, which is bfloat16 on a TPU and TensorFloat-32 on some GPUs.
+    with jax.default_matmul_precision("highest"):
+        return untracked(lambda: _lbfgsb(function, start, bounds, budget), lambda: function(start))
+
+
+def _lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
     solver = _jaxopt().LBFGS(
         value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=HISTORY
@@ -61,8 +73,7 @@ def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     return _iterate(update, start, state, budget, first=-1)
 
 
-def lbfgsb(function: Function, start: Vector, bounds: tuple[Vector, Vector], budget: Budget) -> Outcome:
-    """As `lbfgs`, within a box."""
+def _lbfgsb(function: Function, start: Vector, bounds: tuple[Vector, Vector], budget: Budget) -> Outcome:
     value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
     solver = _jaxopt().LBFGSB(value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", maxls=15)
     # jaxopt gives NaN for a start on a bound when a parameter has no effect.

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from .._evidence import Evidence
 from .._support.arrays import real_dtype
-from .._support.memory import memory_limit, require_memory
+from .._support.memory import host_memory, memory_limit, require_memory
 from .._support.threads import cpu_cores, one_blas_thread, run_on_threads
 from .checkpoint import Checkpoint
 from .levels import frame_footprints
@@ -54,7 +54,9 @@ def fit_series(
     advance: Callable[[int], Any],
 ) -> FrameFits:
     """Fit every frame that `checkpoint` does not hold, calling `advance` with the number of frames as they finish."""
-    require_memory(2 * start.nbytes, "The result", "reconstruct fewer frames at a time or use wider knots")
+    require_memory(
+        2 * start.nbytes, "The result", "reconstruct fewer frames at a time or use wider knots", host_memory()
+    )
     kinds = (np.int32, np.int32, real_dtype(), real_dtype(), np.complex128, real_dtype())
     figures, blank = (
         [np.zeros(len(start), kind) for kind in kinds],
@@ -94,12 +96,13 @@ def _chunking(problem: Problem, batch_size: int | None, devices: Sequence[jax.De
 
     A CPU is fastest with one frame on each core, as no frame then waits for a slower one. An accelerator needs a batch.
     """
-    affordable = max(int(0.5 * memory_limit() / problem._frame_bytes), 1)
+    limit = memory_limit(next((one for one in devices if one.process_index == jax.process_index()), None))
+    affordable = max(int(0.5 * limit / problem._frame_bytes), 1)
     on_cpu = devices[0].platform == "cpu"
     if batch_size is None:
         batch_size = 1 if on_cpu else min(affordable, _MOST_FRAMES_PER_DEVICE)
     batch_size = min(batch_size, -(-len(problem.kspace) // len(devices)))
-    require_memory(batch_size * problem._frame_bytes, f"A batch of {batch_size} frames", "lower batch_size")
+    require_memory(batch_size * problem._frame_bytes, f"A batch of {batch_size} frames", "lower batch_size", limit)
     workers = min(cpu_cores(), max(affordable // batch_size, 1)) if on_cpu and len(devices) == 1 else 1
     return batch_size * len(devices), workers
 

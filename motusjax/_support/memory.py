@@ -4,13 +4,22 @@ from pathlib import Path
 
 import jax
 
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
-def memory_limit() -> int:
-    """The bytes that one device has: its own memory, or the machine's or container's for a CPU."""
+
+def memory_limit(device: jax.Device | None = None) -> int:
+    """The bytes that a local `device` has, by default the first: an accelerator's own memory, or else the host's."""
+    device = device or jax.local_devices()[0]
+    own = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
+    return own or host_memory()
+
+
+def host_memory() -> int:
+    """The machine's bytes, or fewer if a container limits them."""
     import psutil
 
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+    limit = psutil.virtual_memory().total
+    for path in _CGROUP_LIMITS:
         try:
             limit = min(limit, int(Path(path).read_text()))
         except (OSError, ValueError):
@@ -18,6 +27,7 @@ def memory_limit() -> int:
     return limit
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    if needed > 2**26 and needed > (limit := memory_limit()):
+def require_memory(needed: float, what: str, remedy: str, limit: int | None = None) -> None:
+    """Refuse to need more bytes than `limit`, which by default is the first device's."""
+    if needed > 2**26 and needed > (limit := limit or memory_limit()):
         raise ValueError(f"{what} needs about {needed / 1e9:.3g} GB, but the limit is {limit / 1e9:.3g} GB: {remedy}.")

@@ -21,7 +21,7 @@ def gradient():
     return jax.grad(lambda *inputs: abs(function(*inputs)).sum(), (0, 1)), arguments
 
 
-def solve(scene, model, coils=False):
+def solve(scene, model, coils=False, **options):
     phantom, kspace = scene()
     maps = None
     if coils:
@@ -30,7 +30,7 @@ def solve(scene, model, coils=False):
             phantom.kspace(mj.trajectories.golden_angle(9, 16, 20), sensitivities=array),
             array(phantom.grid.points),
         )
-    problem = mj.Problem(phantom.reference, kspace, model, sensitivities=maps)
+    problem = mj.Problem(phantom.reference, kspace, model, sensitivities=maps, **options)
 
     def function(samples):
         return mj.solve(problem.replace(kspace=mj.KSpace(samples, kspace.trajectory))).motion.parameters
@@ -49,11 +49,14 @@ CASES = {
     "spline solve": lambda: solve(slice_scene, mj.BSpline()),
     "spline solve with coils": lambda: solve(slice_scene, mj.BSpline(), coils=True),
     "affine solve": lambda: solve(head_scene, mj.Affine()),
+    "bounded solve": lambda: solve(slice_scene, mj.Affine(), optimiser="lbfgs", levels=1),
     "inversion": inversion,
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "bounded solve")) for name in CASES]
+)
 def test_lowers_for_accelerators_without_the_host(name):
     function, arguments = CASES[name]()
     compiled = jax.jit(function)
@@ -62,11 +65,7 @@ def test_lowers_for_accelerators_without_the_host(name):
         calls = re.findall(r"custom_call @(\w+)", text)
         assert not [call for call in calls if "callback" in call or "nufft" in call]
         assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
-        assert all(
-            "HIGHEST" in line
-            for line in text.splitlines()
-            if "stablehlo.dot_general" in line and "spline" not in name and "affine" not in name
-        )
+        assert not [line for line in text.splitlines() if "stablehlo.dot_general" in line and "HIGHEST" not in line]
 
 
 def test_the_same_function_lowers_to_finufft_for_the_cpu():
