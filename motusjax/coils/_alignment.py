@@ -67,11 +67,12 @@ class Aligned(NamedTuple):
     without_maps: float
 
 
-def aligned(reference: Image, average: Average, basis: Basis, known: Images) -> Aligned:
+def aligned(reference: Image, average: Average, basis: Basis, known: Images | None = None) -> Aligned:
     """The reference on the average's grid, in the position that needs the smoothest maps.
 
-    `known` is the part of the sensitivities that is not fitted: the given maps, or a single image of ones.
+    `known` is the part of the sensitivities that is not fitted: the given maps, if there are any.
     """
+    known = np.ones((1, *average.grid.shape)) if known is None else known
     moving = _MovingImage(reference, average.grid)
     shift, without_maps = np.zeros((*moving.expected.shape[:-1], average.grid.ndim)), 1.0
     image = moving(shift)[0]

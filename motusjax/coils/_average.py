@@ -6,17 +6,19 @@ import functools
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._inputs.grid import Grid, tiling_grid
+from .._inputs.grid import Grid, centred_grid, tiling_grid
 from .._inputs.pooling import Pool, density_weights
 from .._support.conjugate_gradients import conjugate_gradients
+from ._nufft import GridTransform
 
 Images = Complex[np.ndarray, "coils *shape"]
 
 # In cycles per field of view, for 2D and 3D: about twice the finest detail of a map.
 RADIUS = {2: 16.0, 3: 7.0}
 _FEWEST_CELLS = 8
+_ACCURACY = 1e-8
 # With fewer independent samples than this, the data cannot check a reference or given maps.
-TELLING_CELLS = 32
+CELLS_TO_VALIDATE = 32
 
 
 def central_samples(pool: Pool, grid: Grid) -> tuple[Pool, float]:
@@ -41,7 +43,6 @@ class Average:
     """
 
     def __init__(self, central: Pool, cells: float, grid: Grid) -> None:
-        import finufft
         from scipy import fft
 
         if cells < _FEWEST_CELLS or not central.samples.any():
@@ -56,15 +57,10 @@ class Average:
         samples = central.samples.astype(complex) / np.abs(central.samples).max()
         self.power: Float[np.ndarray, " coils"] = np.abs(samples) ** 2 @ weights
 
-        def gridded(values: np.ndarray, factor: int) -> np.ndarray:
-            shape = tuple(factor * n for n in self.grid.shape)
-            plan = finufft.Plan(1, shape, len(values), eps=1e-8, isign=1, nthreads=1)
-            plan.setpts(*np.ascontiguousarray((2 * np.pi * k * self.grid.spacing).T))
-            return plan.execute(np.ascontiguousarray(values, complex)).reshape(len(values), *shape)
-
-        middle = [axis[len(axis) // 2] for axis in self.grid.axes]
-        self.adjoint: Images = gridded(samples * weights * np.exp(2j * np.pi * k @ middle), 1)
-        self._kernel = fft.fftn(fft.ifftshift(gridded(weights[None], 2)[0])).real.astype(np.float32)
+        self.adjoint: Images = GridTransform(self.grid, k, len(samples), _ACCURACY).adjoint(samples * weights)
+        doubled = centred_grid(2 * np.array(self.grid.shape), self.grid.spacing)
+        point_spread = GridTransform(doubled, k, 1, _ACCURACY).adjoint(weights[None])[0]
+        self._kernel = fft.fftn(fft.ifftshift(point_spread)).real.astype(np.float32)
         if len(weights) > 1.5 * cells:
             # Samples of one cell disagree by noise and motion, which no image explains and which average out.
             explained = (self.images.conj() * self.adjoint).real.sum(self._axes)

@@ -16,7 +16,7 @@ from .._inputs.pooling import Pool, density_weights, pooled
 from .._solve.checks import checked_sensitivities
 from .._support.arrays import changed, is_traced, whole_number
 from .._support.threads import one_blas_thread
-from ._average import TELLING_CELLS, Average, central_samples
+from ._average import CELLS_TO_VALIDATE, Average, central_samples
 from ._channels import principal_coils, uniform_coil, whitening
 from ._flaws import TIMING_COILS, find_flaws
 from ._maps import adapted_maps, extended, maps_from_data, on_grid
@@ -74,7 +74,7 @@ def calibrate(
     image = np.asarray(reference.array)
     if given is not None:
         maps = np.tensordot(mixing.astype(np.result_type(given, np.complex64)), extended(given, grid), 1)
-        if has_image and cells >= TELLING_CELLS and central.samples.any():
+        if has_image and cells >= CELLS_TO_VALIDATE and central.samples.any():
             maps = adapted_maps(reference, Average(central, cells, grid), maps)
         if not has_image:
             image = np.asarray(given.any(0), np.float32)
@@ -124,11 +124,11 @@ def _corrected(
     reference: Image, kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"]
 ) -> tuple[Corrections, KSpace]:
     """The flaws of the readouts and from outside the field of view, and the virtual coils' k-space without them."""
-    found, determined = find_flaws(kspace, mixing, reference.grid)
+    found, determined, virtual = find_flaws(kspace, mixing, reference.grid)
     if not determined and np.any(reference.array):
         nominal = changed(found, delay=None, phase=None)._apply(kspace._mixed(few := mixing[:TIMING_COILS]), few)
         found = timing_against(reference, nominal, found)
-    return found, found._apply(kspace._mixed(mixing), mixing)
+    return found, found._apply(virtual, mixing)
 
 
 def _better_centre(

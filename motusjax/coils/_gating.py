@@ -1,4 +1,4 @@
-"""Self-gating: the frames of a series that show the body in one position, found with no reference."""
+"""Self-navigation: the frames of a series that show the body in one position, found with no reference."""
 
 import numpy as np
 from jaxtyping import Float
@@ -13,16 +13,16 @@ from ._nufft import GridTransform
 _ITERATIONS = 30
 
 
-def like_frames(kspace: KSpace, grid: Grid, count: int) -> Frames:
+def gated_frames(kspace: KSpace, grid: Grid, count: int) -> Frames:
     """The `count` frames that lie closest together along the series' strongest change, which is usually at exhale."""
-    course = _strongest_change(kspace, grid)
-    order = np.argsort(course)[: np.isfinite(course).sum()]
+    surrogate = _surrogate_signal(kspace, grid)
+    order = np.argsort(surrogate)[: np.isfinite(surrogate).sum()]
     count = min(count, len(order))
-    first = int(np.argmin(course[order[count - 1 :]] - course[order[: len(order) - count + 1]]))
+    first = int(np.argmin(surrogate[order[count - 1 :]] - surrogate[order[: len(order) - count + 1]]))
     return np.sort(order[first : first + count])
 
 
-def _strongest_change(kspace: KSpace, grid: Grid) -> Float[np.ndarray, " frames"]:
+def _surrogate_signal(kspace: KSpace, grid: Grid) -> Float[np.ndarray, " frames"]:
     """Each frame's share of the one pattern in k-space that best explains how the frames differ from their mean.
 
     The centre sample alone follows the breathing only for some coil arrays. It is NaN for a frame with no signal.
@@ -47,9 +47,9 @@ def _strongest_change(kspace: KSpace, grid: Grid) -> Float[np.ndarray, " frames"
     columns = (cell[:, None] * values.shape[1] + np.arange(values.shape[1])).ravel()
     at = (frame.repeat(values.shape[1]), columns)
     sums, counts = (csr_array((v.ravel(), at), (len(k), columns.max() + 1)) for v in (values, np.ones(values.shape)))
-    course = np.random.default_rng(0).normal(size=len(k))
+    surrogate = np.random.default_rng(0).normal(size=len(k))
     for _ in range(_ITERATIONS):
-        course = (course - course.mean()) / (course.std() or 1)
-        pattern = (course @ sums) / (course**2 @ counts + 2)
-        course = (sums @ pattern) / (counts @ pattern**2 + 1e-30)
-    return np.where(np.bincount(frame, np.abs(measured).sum(1), len(k)) > 0, course, np.nan)
+        surrogate = (surrogate - surrogate.mean()) / (surrogate.std() or 1)
+        pattern = (surrogate @ sums) / (surrogate**2 @ counts + 2)
+        surrogate = (sums @ pattern) / (counts @ pattern**2 + 1e-30)
+    return np.where(np.bincount(frame, np.abs(measured).sum(1), len(k)) > 0, surrogate, np.nan)

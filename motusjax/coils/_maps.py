@@ -12,7 +12,7 @@ from .._support.conjugate_gradients import conjugate_gradients
 from ._alignment import aligned
 from ._average import Average, Images
 from ._combination import combined_image
-from ._glance import variation
+from ._low_resolution import variation
 from ._smooth import Basis, fit_smooth
 
 # The strongest few virtual coils are enough to place the reference.

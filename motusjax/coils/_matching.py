@@ -1,6 +1,6 @@
 """Maps that turn the reference into the data, by the simplest explanation that fits.
 
-In rising order: nothing, an offset of k-space, smooth maps, the phase of the scan's own image, another contrast.
+In rising order: nothing, an offset of k-space, smooth maps, the phase of a SENSE image, another contrast.
 """
 
 from typing import NamedTuple
@@ -9,30 +9,31 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from .._corrections import Corrections
+from .._inputs.grid import Grid
 from .._inputs.image import Image
 from .._inputs.kspace import KSpace
 from .._inputs.pooling import Pool, pooled
 from .._support.arrays import changed
 from ._alignment import aligned
-from ._average import RADIUS, TELLING_CELLS, Average, Images, central_samples
+from ._average import CELLS_TO_VALIDATE, RADIUS, Average, Images, central_samples
 from ._contrast import FEWEST_FRAMES, in_scan_contrast
-from ._glance import Glance, linear_phase, variation
+from ._low_resolution import LowResolutionPair, linear_phase, variation
 from ._maps import ALIGNING_COILS
-from ._own_image import magnitude_spectrum, own_image, phase_of
+from ._own_image import magnitude_spectrum, phase_of, sense_image
 from ._smooth import Basis, fit_smooth
 
-# One channel is fitted with a map only if a glance shows this much phase in radians, or shading. Motion shows less.
-_SUSPECT_PHASE, _SUSPECT_SHADING = 0.07, 0.15
+# One channel gets a map only if low-resolution images show this much phase in radians, or shading. Motion shows less.
+_LEAST_PHASE, _LEAST_SHADING = 0.07, 0.15
 # Or if a series leaves this share of the blurred image's power to another contrast.
-_SUSPECT_CONTRAST = 0.05
+_LEAST_CONTRAST = 0.05
 # A factor that varies by less than this over the tissue is taken for the model's own error.
 _NEGLIGIBLE = 0.08
 # A richer explanation must leave less than this share of what the simpler one did.
 _BETTER = 0.5
-# With more of the samples' power unexplained than the first, richer explanations are tried. The second is hopeless.
-_DOUBTFUL, _HOPELESS = 0.11, 0.35
+# Beyond the first share of unexplained power, richer explanations are tried. Beyond the second, a map is dropped.
+_POOR_FIT, _FAILED_FIT = 0.11, 0.35
 # Flexible maps can hide most of another contrast. So it is tried from this share on, but must then be far better.
-_FAINT_DOUBT, _FAR_BETTER = 0.05, 0.2
+_FAIR_FIT, _FAR_BETTER = 0.05, 0.2
 # In cycles per field of view: the least offset that is corrected, and the least that smooth maps are spared.
 _LEAST_OFFSET, _LARGE_OFFSET = 0.04, 0.75
 # Smooth maps that miss the image's phase by more than this many radians do not follow it.
@@ -56,11 +57,11 @@ def match_reference(reference: Image, kspace: KSpace, *, correct: bool, optional
         shading: Whether a difference of brightness alone calls for it.
     """
     match = _same_contrast(reference, kspace, correct, optional, shading)
-    if not correct or match.unexplained < _FAINT_DOUBT:
+    if not correct or match.unexplained < _FAIR_FIT:
         return match
     if (own := in_scan_contrast(reference, kspace)) is not None:
         other = _same_contrast(Image(own, reference.spacing), kspace, correct, optional, shading)
-        if other.unexplained < (_BETTER if match.unexplained >= _DOUBTFUL else _FAR_BETTER) * match.unexplained:
+        if other.unexplained < (_BETTER if match.unexplained >= _POOR_FIT else _FAR_BETTER) * match.unexplained:
             return other._replace(found=changed(other.found, contrast=np.asarray(match.unexplained), _reference=own))
     return match
 
@@ -68,55 +69,73 @@ def match_reference(reference: Image, kspace: KSpace, *, correct: bool, optional
 def _same_contrast(reference: Image, kspace: KSpace, correct: bool, optional: bool, shading: bool) -> Match:
     grid, pool = reference.grid, pooled(kspace)
     central, cells = central_samples(pool, grid)
-    nothing, cycles = Match(None, Corrections(), 0.0), np.zeros(grid.ndim)
-    if correct and cells >= TELLING_CELLS and not (glance := Glance(reference, central)).empty:
-        if optional and not _is_suspect(glance, shading, len(kspace)):
-            return nothing
-        cycles = _snapped(glance.offset())
+    cycles = np.zeros(grid.ndim)
+    if correct and cells >= CELLS_TO_VALIDATE and not (images := LowResolutionPair(reference, central)).empty:
+        if optional and not _may_need_map(images, shading, len(kspace)):
+            return _no_map(0.0)
+        cycles = _snapped(images.offset())
         cycles *= np.abs(cycles).max() >= _LARGE_OFFSET
     elif optional:
-        return nothing
+        return _no_map(0.0)
     if cycles.any():
         shifted = pool._replace(trajectory=pool.trajectory + (cycles / grid.fov).astype(pool.trajectory.dtype))
         central, cells = central_samples(shifted, grid)
 
-    average, basis = Average(central, cells, grid), Basis(grid, free_constant=optional)
-    image, without_maps = aligned(
-        reference, average.strongest(ALIGNING_COILS), basis, np.ones((1, *average.grid.shape))
-    )
+    average = Average(central, cells, grid)
+    if not optional:
+        smooth = _smooth_maps(reference, average, cycles)
+        return (correct and smooth.unexplained >= _POOR_FIT and _with_image_phase(reference, pool, smooth)) or smooth
+    smooth, needed = _optional_map(reference, average, cycles, len(kspace))
+    return _with_image_phase(reference, pool, smooth) or (smooth if needed else _no_map(smooth.unexplained))
+
+
+def _smooth_maps(reference: Image, average: Average, cycles: Float[np.ndarray, " d"]) -> Match:
+    """For data whose centre was moved by `cycles` per field of view."""
+    grid, basis = reference.grid, Basis(reference.grid)
+    fit = fit_smooth(average, basis, aligned(reference, average.strongest(ALIGNING_COILS), basis).image[None])
+    return Match(basis.maps(fit.coefficients.astype(np.complex64), grid), _offset(cycles, grid), fit.unexplained)
+
+
+def _optional_map(
+    reference: Image, average: Average, cycles: Float[np.ndarray, " d"], frames: int
+) -> tuple[Match, bool]:
+    """One channel's smooth map, or only an offset of k-space if that does as well, and whether to keep the answer."""
+    grid, basis = reference.grid, Basis(reference.grid, free_constant=True)
+    image, without_maps = aligned(reference, average, basis)
     fit = fit_smooth(average, basis, image[None])
-    found = Corrections(offset=cycles / grid.fov if cycles.any() else None)
     maps = basis.maps(fit.coefficients.astype(np.complex64), grid)
-    if optional:
-        factor, tissue = basis.maps(fit.coefficients, average.grid)[0], np.abs(image) ** 2
-        if len(kspace) > 1 and fit.unexplained > _BETTER * average.unexplained(np.sign(factor) * image):
-            # The blur of motion over time passes for some shading, which no single frame has.
-            factor, maps = np.sign(factor), np.sign(maps)
-        helps, slope = fit.unexplained < _BETTER * without_maps, linear_phase((factor * tissue)[None])
-        flat = variation(factor * np.exp(2j * np.pi * average.grid.points @ (slope / grid.fov)), tissue) < _NEGLIGIBLE
-        if fit.unexplained < _DOUBTFUL and (flat or not (helps or cycles.any())):
-            cycles = _snapped(cycles + slope * helps)
-            return Match(None, Corrections(offset=cycles / grid.fov if cycles.any() else None), fit.unexplained)
-        found = changed(found, shading=np.asarray(variation(factor, tissue)))
-    smooth = Match(maps, found, fit.unexplained)
-    if correct and (optional or fit.unexplained >= _DOUBTFUL) and (winding := _own_phase(reference, pool, smooth)):
-        return winding
-    if optional and not ((helps or cycles.any()) and fit.unexplained < _HOPELESS):
-        return nothing._replace(unexplained=fit.unexplained)
-    return smooth
+    factor, tissue = basis.maps(fit.coefficients, average.grid)[0], np.abs(image) ** 2
+    if frames > 1 and fit.unexplained > _BETTER * average.unexplained(np.sign(factor) * image):
+        # The blur of motion over time passes for some shading, which no single frame has.
+        factor, maps = np.sign(factor), np.sign(maps)
+    helps, slope = fit.unexplained < _BETTER * without_maps, linear_phase((factor * tissue)[None])
+    flat = variation(factor * np.exp(2j * np.pi * average.grid.points @ (slope / grid.fov)), tissue) < _NEGLIGIBLE
+    needed = bool(helps or cycles.any())
+    if fit.unexplained < _POOR_FIT and (flat or not needed):
+        return Match(None, _offset(_snapped(cycles + slope * helps), grid), fit.unexplained), True
+    found = changed(_offset(cycles, grid), shading=np.asarray(variation(factor, tissue)))
+    return Match(maps, found, fit.unexplained), needed and fit.unexplained < _FAILED_FIT
 
 
-def _is_suspect(glance: Glance, shading: bool, frames: int) -> bool:
-    if glance.phase() >= _SUSPECT_PHASE:
+def _no_map(unexplained: float) -> Match:
+    return Match(None, Corrections(), unexplained)
+
+
+def _offset(cycles: Float[np.ndarray, " d"], grid: Grid) -> Corrections:
+    return Corrections(offset=cycles / grid.fov if cycles.any() else None)
+
+
+def _may_need_map(images: LowResolutionPair, shading: bool, frames: int) -> bool:
+    if images.phase() >= _LEAST_PHASE:
         return True
-    smooth, left = glance.brightness() if shading else (0.0, 0.0)
-    return smooth > _SUSPECT_SHADING or (frames >= FEWEST_FRAMES and left > _SUSPECT_CONTRAST)
+    smooth, left = images.brightness() if shading else (0.0, 0.0)
+    return smooth > _LEAST_SHADING or (frames >= FEWEST_FRAMES and left > _LEAST_CONTRAST)
 
 
-def _own_phase(reference: Image, pool: Pool, smooth: Match) -> Match | None:
-    """Maps with the phase of the scan's own image, for the reference's magnitude, if smooth ones cannot follow it."""
+def _with_image_phase(reference: Image, pool: Pool, smooth: Match) -> Match | None:
+    """Maps with the phase of the scan's SENSE image, for the reference's magnitude, if smooth ones cannot follow it."""
     grid, array = reference.grid, np.asarray(reference.array)
-    if (own := own_image(pool, grid)) is None or smooth.maps is None:
+    if smooth.maps is None or (own := sense_image(pool, grid)) is None:
         return None
     maps, image = own
     expected = (maps.conj() * smooth.maps).sum(0) * (array / np.abs(array).max())
@@ -127,8 +146,8 @@ def _own_phase(reference: Image, pool: Pool, smooth: Match) -> Match | None:
         return None
     magnitude, basis = Image(np.abs(array), reference.spacing), Basis(grid, free_constant=True)
     average = Average(*central_samples(magnitude_spectrum(image, pool, grid, RADIUS[grid.ndim]), grid), grid)
-    fit = fit_smooth(average, basis, aligned(magnitude, average, basis, np.ones((1, *average.grid.shape))).image[None])
-    if fit.unexplained > min(_BETTER * smooth.unexplained, _DOUBTFUL):
+    fit = fit_smooth(average, basis, aligned(magnitude, average, basis).image[None])
+    if fit.unexplained > min(_BETTER * smooth.unexplained, _POOR_FIT):
         return None
     factor = phase_of(image) * np.abs(basis.maps(fit.coefficients.astype(np.complex64), grid)[0])
     differs = variation(factor * np.sign(array).conj(), tissue)

@@ -1,4 +1,4 @@
-"""An image from the scan alone, and what it shows that smooth maps cannot: a phase that winds quickly."""
+"""A SENSE image from the scan alone, and what it shows that smooth maps cannot: a phase that winds quickly."""
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -20,7 +20,7 @@ _MOST_SAMPLES = 500_000
 _DIM = 0.1
 
 
-def own_image(pool: Pool, grid: Grid) -> tuple[Images, Complex[np.ndarray, "*shape"]] | None:
+def sense_image(pool: Pool, grid: Grid) -> tuple[Images, Complex[np.ndarray, "*shape"]] | None:
     """Maps with a root sum of squares of 1, and the SENSE image on `grid`. None if the samples are too few for one."""
     pool = pool.where((np.abs(pool.trajectory) <= np.minimum(nyquist(grid), _WIDEST[grid.ndim] / grid.fov)).all(1))
     if len(pool.weights) > _MOST_SAMPLES:

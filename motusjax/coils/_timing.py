@@ -5,109 +5,23 @@ a function fit best. The function itself is linear in its coefficients, which ar
 """
 
 import itertools
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float
 
 from .._corrections import Corrections
-from .._inputs.grid import Grid, centred_grid
-from .._inputs.kspace import KSpace
-from .._inputs.readouts import delayed, gradient_directions, sample_steps
+from .._inputs.readouts import delayed
+from ._central_readouts import CentralReadouts, echo_delay
+from ._kspace_bases import KSpaceBasis, product
 
-_MOST_SAMPLES, _STEPS = {2: 6000, 3: 3000}, 12
+_STEPS = 12
 # Smaller flaws than these, in samples and radians, are not worth correcting.
 _LEAST_DELAY, _LEAST_PHASE = 0.03, 0.02
 # The least mean square of a flaw's components, in standard errors, that counts as evidence.
 _EVIDENCE = 8.0
 # A delay is determined once its standard error is below this many samples.
 _DETERMINED = 0.1
-_FEWEST_READOUTS = 6
-
-
-class Lines(NamedTuple):
-    """The parts of the readouts near the centre of k-space, with positions in cycles/mm."""
-
-    samples: Complex[np.ndarray, "n C"]
-    trajectory: Float[np.ndarray, "n d"]
-    steps: Float[np.ndarray, "n d"]
-    bends: Float[np.ndarray, "n d"]
-    directions: Float[np.ndarray, "n d"]
-    roots: Float[np.ndarray, " n"]
-    readout: Int[np.ndarray, " n"]
-    frame: Int[np.ndarray, " n"]
-
-    @classmethod
-    def within(cls, kspace: KSpace, radius: float, piece: int | None = None) -> "Lines | None":
-        """None if the readouts are too few, or all run one way so that a delay is only an offset.
-
-        With `piece`, every run of that many samples counts as a readout.
-        """
-        k, labels = kspace._labelled_trajectory()
-        samples = np.asarray(kspace.samples)
-        weights = np.ones(samples[:, 0].shape, np.float32) if kspace.weights is None else np.asarray(kspace.weights)
-        if k.ndim == 2:
-            total = weights.sum(0, keepdims=True)
-            samples = np.einsum("fcm,fm->cm", samples, weights / np.where(total > 0, total, 1))[None]
-            k, labels, weights = k[None], labels[None], total
-        near = (np.vecdot(k, k) <= radius**2) & (weights > 0)
-        # Whole frames are drawn, so that each keeps its own gain.
-        order = np.random.default_rng(0).permutation(len(k))
-        frames = np.sort(order[: np.searchsorted(near.sum(1)[order].cumsum(), _MOST_SAMPLES[k.shape[-1]]) + 1])
-        k, labels, near = k[frames].astype(float), labels[frames], near[frames]
-        steps = sample_steps(k, labels)
-        frame, column = np.nonzero(near & steps.any(-1))
-        pieces = labels[frame, column] + (column // piece if piece else 0)
-        readout = np.unique(2 * frame * labels.shape[1] + pieces, return_inverse=True)[1]
-        if not len(readout) or readout.max() + 1 < _FEWEST_READOUTS:
-            return None
-        kept = np.random.default_rng(0).random(readout.max() + 1)[readout] < _MOST_SAMPLES[k.shape[-1]] / len(readout)
-        at = frame[kept], column[kept]
-        values, directions = samples[frames[at[0]], :, at[1]], gradient_directions(steps, labels)[at]
-        if not values.any() or np.ptp(directions, axis=0).max() < 0.2:
-            return None
-        readout = np.unique(readout[kept], return_inverse=True)[1]
-        values = (values / np.abs(values).max()).astype(complex)
-        return cls(
-            values, k[at], steps[at], sample_steps(steps, labels)[at], directions, np.ones(len(values)), readout, at[0]
-        )
-
-
-class Spectra(Protocol):
-    """A family of smooth k-spaces, linear in coefficients that are expected to be about equally large."""
-
-    def columns(self, k: Float[np.ndarray, "n d"]) -> Complex[np.ndarray, "n J"]: ...
-
-    def changes(
-        self, k: Float[np.ndarray, "n d"], columns: Complex[np.ndarray, "n J"], coefficients: Complex[np.ndarray, "J C"]
-    ) -> Complex[np.ndarray, "P n C"]:
-        """The derivative along each axis of k-space, followed by any other changes that should not count as flaws."""
-
-
-class AnyObject:
-    """The k-space of anything in the field of view, or more faintly within twice that, out to `radius` cycles/mm."""
-
-    def __init__(self, grid: Grid, radius: float) -> None:
-        width = grid.fov.max()
-        step = 0.5 / (radius + 1 / width)
-        points = centred_grid([2 * int(width / step) + 1] * grid.ndim, [step] * grid.ndim).points  # type: ignore[arg-type]
-        # Cosines and sines cover each point and its mirror image.
-        points = points.reshape(-1, grid.ndim)[points.size // grid.ndim // 2 :]
-        self._points = 2 * np.pi * points[np.linalg.norm(points, axis=1) <= width]
-        inside = (np.abs(self._points) <= np.pi * (grid.fov + step)).all(1)
-        self._sizes = np.tile(np.where(inside, 1, 0.2), 2)
-
-    def columns(self, k: Float[np.ndarray, "n d"]) -> Complex[np.ndarray, "n J"]:
-        phase = (k @ self._points.T).astype(np.float32)
-        return np.hstack([np.cos(phase), np.sin(phase)]) * self._sizes
-
-    def changes(
-        self, k: Float[np.ndarray, "n d"], columns: Complex[np.ndarray, "n J"], coefficients: Complex[np.ndarray, "J C"]
-    ) -> Complex[np.ndarray, "P n C"]:
-        cosines, sines = np.split(coefficients, 2)
-        return np.stack(
-            [_times(columns, np.vstack([x[:, None] * sines, -x[:, None] * cosines])) for x in self._points.T]
-        )
 
 
 class Timing(NamedTuple):
@@ -117,19 +31,11 @@ class Timing(NamedTuple):
     determined: bool
 
 
-def crossing_radius(kspace: KSpace, grid: Grid) -> float:
-    """Out to where readouts cross densely enough to be compared with no reference, in cycles/mm."""
-    k, labels = kspace[:1]._labelled_trajectory()
-    step = float(np.median(np.linalg.norm(sample_steps(k, labels), axis=-1)))
-    usual = (3.1 if grid.ndim == 2 else 1.6) / grid.fov.max()
-    return float(np.clip(2.6 * step, usual, 1.7 * usual))
-
-
-def fit_timing(lines: Lines, spectra: Spectra, start: Corrections | None = None) -> Timing:
+def fit_timing(lines: CentralReadouts, basis: KSpaceBasis, start: Corrections | None = None) -> Timing:
     """Gauss-Newton steps from `start`, or else from no flaw and from the delay that centres the echoes."""
-    fit = _Fit(lines, spectra)
+    fit = _Fit(lines, basis)
     starts = [fit.packed(start or Corrections())]
-    if start is None and abs(echo := _echo_delay(lines)) > 0.5:
+    if start is None and abs(echo := echo_delay(lines)) > 0.5:
         starts.append(fit.packed(Corrections(echo * np.eye(lines.steps.shape[1]))))
     values = min(starts, key=lambda values: fit.step(values, 1e-2).cost) if len(starts) > 1 else starts[0]
     ridge = 1e-2
@@ -166,8 +72,8 @@ class _Step(NamedTuple):
 class _Fit:
     """The unknowns are the delays and the phase along the axes that the readouts span."""
 
-    def __init__(self, lines: Lines, spectra: Spectra) -> None:
-        self.lines, self.spectra = lines, spectra
+    def __init__(self, lines: CentralReadouts, basis: KSpaceBasis) -> None:
+        self.lines, self.basis = lines, basis
         powers, vectors = np.linalg.eigh(lines.directions.T @ lines.directions)
         self.axes = vectors.T[powers > 1e-3 * powers.max()]
         pairs = itertools.combinations_with_replacement(self.axes, 2)
@@ -175,7 +81,8 @@ class _Fit:
         self.tensors = tensors / np.linalg.norm(tensors, axis=(1, 2), keepdims=True)
         self._frame_of = np.zeros(lines.readout.max() + 1, int)
         self._frame_of[lines.readout] = lines.frame
-        self._gains, self._trust = np.ones(lines.frame.max() + 1, complex), np.ones(len(self._frame_of))
+        self._gains = np.ones(lines.frame.max() + 1, complex)
+        self._robust_weights = np.ones(len(self._frame_of))
 
     def packed(self, found: Corrections) -> Float[np.ndarray, " p"]:
         delay, phase = (0.0 if value is None else np.asarray(value) for value in (found.delay, found.phase))
@@ -188,25 +95,27 @@ class _Fit:
         from scipy.linalg import cho_factor, cho_solve
 
         lines, (delay, phase) = self.lines, self.unpacked(values)
-        k, roots = delayed(lines.trajectory, lines.steps, lines.bends, delay), lines.roots * self._trust[lines.readout]
-        measured = lines.samples * (roots * np.exp(-1j * lines.directions @ phase) / self._gains[lines.frame])[:, None]
-        plain = self.spectra.columns(k)
-        columns = plain * roots[:, None]
+        k = delayed(lines.trajectory, lines.steps, lines.bends, delay)
+        root_weights = lines.root_weights * self._robust_weights[lines.readout]
+        factors = root_weights * np.exp(-1j * lines.directions @ phase) / self._gains[lines.frame]
+        measured = lines.samples * factors[:, None]
+        plain = self.basis.columns(k)
+        columns = plain * root_weights[:, None]
         gram = columns.conj().T @ columns
         factor = cho_factor(gram + ridge * np.trace(gram).real / len(k) * np.eye(len(gram)), check_finite=False)
 
         def fitted(targets: np.ndarray) -> np.ndarray:
-            return cho_solve(factor, _times(columns.conj().T, targets), check_finite=False)
+            return cho_solve(factor, product(columns.conj().T, targets), check_finite=False)
 
         coefficients = fitted(measured)
-        residual = measured - _times(columns, coefficients)
-        changes = self.spectra.changes(k, plain, coefficients) * roots[:, None]
+        residual = measured - product(columns, coefficients)
+        changes = self.basis.changes(k, plain, coefficients) * root_weights[:, None]
         slopes, others = changes[: k.shape[1]], changes[k.shape[1] :]
         by_delay = np.einsum("pnd,dnc->pnc", lines.steps @ self.tensors, slopes)
         by_phase = 1j * (self.axes @ lines.directions.T)[..., None] * (measured - residual)
         jacobian = np.concatenate([by_delay, by_phase, others]).transpose(1, 2, 0)
         flat = jacobian.reshape(len(k), -1)
-        distinct = (flat - _times(columns, fitted(flat))).reshape(jacobian.shape)
+        distinct = (flat - product(columns, fitted(flat))).reshape(jacobian.shape)
         curvature = np.tensordot(jacobian.conj(), distinct, ((0, 1), (0, 1))).real
         cost = np.vdot(measured, residual).real
         # A flaw that the samples do not show stays near zero, and keeps a standard error of about one.
@@ -233,24 +142,6 @@ class _Fit:
         if free.sum() > 1:
             factors = sums[free] / np.bincount(lines.frame, powers)[free]
             self._gains[free] *= factors / np.abs(factors).mean()
-        misfits = np.bincount(lines.readout, np.vecdot(step.residual, step.residual).real) / self._trust**2
+        misfits = np.bincount(lines.readout, np.vecdot(step.residual, step.residual).real) / self._robust_weights**2
         misfits /= np.bincount(lines.readout)
-        self._trust = (1 + misfits / (10 * np.median(misfits) + 1e-30)) ** -0.5
-
-
-def _echo_delay(lines: Lines) -> float:
-    """The delay along all axes alike that puts the mean echo at the centre of k-space."""
-    power = np.vecdot(lines.samples, lines.samples).real ** 2
-    places = np.vecdot(lines.trajectory, lines.steps) / np.vecdot(lines.steps, lines.steps)
-    return (
-        float(-np.average(places, weights=power))
-        if np.abs(lines.bends).max() < 0.01 * np.abs(lines.steps).max()
-        else 0.0
-    )
-
-
-def _times(matrix: np.ndarray, values: Complex[np.ndarray, "J C"]) -> Complex[np.ndarray, "n C"]:
-    """A product that does not make a real matrix complex."""
-    if np.iscomplexobj(matrix):
-        return matrix @ values
-    return (matrix @ np.ascontiguousarray(values, complex).view(float)).view(complex)
+        self._robust_weights = (1 + misfits / (10 * np.median(misfits) + 1e-30)) ** -0.5

@@ -1,4 +1,4 @@
-"""A quick comparison of blurred images of the data and of the reference, before any motion is known."""
+"""A quick comparison of low-resolution images of the data and of the reference, before any motion is known."""
 
 import itertools
 
@@ -15,7 +15,7 @@ from ._nufft import GridTransform
 _RADIUS = {2: 8.0, 3: 5.0}
 
 
-class Glance:
+class LowResolutionPair:
     """Both images have the same samples and taper, so they share their blur and aliasing."""
 
     def __init__(self, reference: Image, central: Pool) -> None:
