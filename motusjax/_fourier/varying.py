@@ -22,7 +22,7 @@ def varying_alike(tree: Tree, *others: Any) -> Tree:
 
 
 def untracked(compute: Callable[[], Tree], depends_on: Callable[[], Any]) -> Tree:
-    """`compute()`, whose loops need not mark what they carry. It varies as `depends_on()` does, and has no derivative."""
+    """`compute()`, whose loops need not mark what they carry. It varies as `depends_on()` and has no derivative."""
     if not jax.sharding.get_abstract_mesh().manual_axes or not _varying_axes(like := depends_on()):
         return compute()
     # Its axes are manual already, so this only turns the check off.

@@ -8,10 +8,11 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 
 import motusjax as mj
 from motusjax._fourier import Transform, finufft, portable
-from motusjax._support import memory
+from motusjax._support import memory, threads
 from tests.truth import relative_error
 
 
@@ -86,3 +87,10 @@ def test_the_portable_back_end_is_mapped_over_several_sets_of_strengths():
     strengths, angles = rng.normal(size=(2, 3, 10)).astype(np.complex64), rng.uniform(-3, 3, (2, 10)).astype(np.float32)
     modes = jax.jit(jax.vmap(lambda c: portable.type1(c, angles, (4, 4), 1e-4), 1))(strengths)
     assert relative_error(modes[..., 3, 2], (strengths @ np.exp(-1j * angles[0])).T) < 1e-3
+
+
+def test_the_blas_libraries_are_found_and_held_to_one_thread():
+    """Before 3.5, threadpoolctl silently finds none of those that NumPy 2 ships."""
+    with threads.one_blas_thread():
+        counts = {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+    assert counts == {1} or sys.platform == "darwin"
