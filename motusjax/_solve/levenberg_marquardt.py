@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .._fourier.varying import untracked
+from .._fourier.varying import varying_alike
 from .._support.arrays import squared_modulus
 from .outcome import Budget, Outcome
 
@@ -30,19 +30,6 @@ def levenberg_marquardt(
     budget: Budget,
 ) -> Outcome:
     """Minimise `|residual|² + penalty`, within `bounds` if given. `residual` also returns anything else."""
-    return untracked(
-        lambda: _minimise(residual, penalty, start, bounds, budget),
-        lambda: (residual(start), penalty and penalty(start)),
-    )
-
-
-def _minimise(
-    residual: Callable[[Vector], tuple[Complex[Array, " m"], Any]],
-    penalty: Callable[[Vector], Float[Array, ""]] | None,
-    start: Vector,
-    bounds: tuple[Vector, Vector] | None,
-    budget: Budget,
-) -> Outcome:
 
     @jax.jit
     def expand(point: Vector) -> _Expansion:
@@ -71,13 +58,14 @@ def _minimise(
         return Outcome(point, local.value, local.aux, best.iterations + 1, stopped, promised), local, trial, damping
 
     # As a blank start is evaluated by the loop's first pass, the expansion is compiled once.
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(expand, start))
+    types = jax.eval_shape(expand, start)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types)
     start = start if bounds is None else jnp.clip(start, *bounds)
     outcome = Outcome(start, blank.value, blank.aux, jnp.asarray(-1, jnp.int32), jnp.asarray(False), blank.value)
     return jax.lax.while_loop(
         lambda carry: (carry[0].iterations < budget.iterations) & ~carry[0].stopped,
         step,
-        (outcome, blank, start, jnp.asarray(5 * _FIRST_DAMPING, start.dtype)),
+        varying_alike((outcome, blank, start, jnp.asarray(5 * _FIRST_DAMPING, start.dtype)), types),
     )[0]
 
 

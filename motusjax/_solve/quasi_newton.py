@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._fourier.varying import untracked
+from .._fourier.varying import varying_alike, varying_axes
 from .outcome import FIRST_SCALE, HISTORY, MOST_RETREATS, RETREAT, Budget, Outcome
 
 Vector = Float[Array, " n"]
@@ -27,17 +27,6 @@ def _jaxopt() -> Any:
 
 def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     """Minimise `function`, which returns a value and anything else, and whose curvature should be about 1."""
-    return untracked(lambda: _lbfgs(function, start, budget), lambda: function(start))
-
-
-def lbfgsb(function: Function, start: Vector, bounds: tuple[Vector, Vector], budget: Budget) -> Outcome:
-    """As `lbfgs`, within a box."""
-    # jaxopt leaves its products at the default precision, which is bfloat16 on a TPU and TensorFloat-32 on some GPUs.
-    with jax.default_matmul_precision("highest"):
-        return untracked(lambda: _lbfgsb(function, start, bounds, budget), lambda: function(start))
-
-
-def _lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
     solver = _jaxopt().LBFGS(
         value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=HISTORY
@@ -58,7 +47,8 @@ def _lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
         .run
     )
     # A blank state makes the first update evaluate the start, so the function is compiled once and not twice.
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solver.init_state, start))
+    types = jax.eval_shape(solver.init_state, start)
+    blank = varying_alike(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types), types)
     highest = jnp.asarray(jnp.finfo(start.dtype).max / 4, start.dtype)
     state = blank._replace(value=highest, gamma=jnp.asarray(FIRST_SCALE, start.dtype))
 
@@ -73,15 +63,22 @@ def _lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     return _iterate(update, start, state, budget, first=-1)
 
 
-def _lbfgsb(function: Function, start: Vector, bounds: tuple[Vector, Vector], budget: Budget) -> Outcome:
+def lbfgsb(function: Function, start: Vector, bounds: tuple[Vector, Vector], budget: Budget) -> Outcome:
+    """As `lbfgs`, within a box."""
     value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
     solver = _jaxopt().LBFGSB(value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", maxls=15)
     # jaxopt gives NaN for a start on a bound when a parameter has no effect.
     margin = 1e-5 * (bounds[1] - bounds[0])
     start = jnp.clip(start, bounds[0] + margin, bounds[1] - margin)
-    return _iterate(
-        lambda point, state: solver.update(point, state, bounds), start, solver.init_state(start, bounds), budget
-    )
+    # jaxopt leaves its products at the default precision, which is bfloat16 on a TPU and TensorFloat-32 on some GPUs.
+    with jax.default_matmul_precision("highest"):
+        state = solver.init_state(start, bounds)
+        if varying_axes(state):
+            raise ValueError(
+                "jaxopt's L-BFGS-B, which fits a model with bounds, cannot run in a jax.shard_map that tracks which "
+                "values vary: give shard_map check_vma=False, or use optimiser='levenberg-marquardt'."
+            )
+        return _iterate(lambda point, state: solver.update(point, state, bounds), start, state, budget)
 
 
 def _iterate(update: Callable, start: Vector, state: Any, budget: Budget, first: int = 0) -> Outcome:
@@ -110,6 +107,6 @@ def _iterate(update: Callable, start: Vector, state: Any, budget: Budget, first:
     outcome = Outcome(start, state.value, state.aux, jnp.asarray(first, jnp.int32), jnp.asarray(False), promised)
     return jax.lax.while_loop(
         lambda carry: (carry[0].iterations < budget.iterations) & ~carry[0].stopped,
-        step,
-        (outcome, state, budget.first_decrease(state.value)),
+        lambda carry: varying_alike(step(carry)),
+        varying_alike((outcome, state, budget.first_decrease(state.value))),
     )[0]

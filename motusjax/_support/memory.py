@@ -29,5 +29,5 @@ def host_memory() -> int:
 
 def require_memory(needed: float, what: str, remedy: str, limit: int | None = None) -> None:
     """Refuse to need more bytes than `limit`, which by default is the first device's."""
-    if needed > 2**26 and needed > (limit := limit or memory_limit()):
-        raise ValueError(f"{what} needs about {needed / 1e9:.3g} GB, but the limit is {limit / 1e9:.3g} GB: {remedy}.")
+    if needed > 2**26 and needed > (most := limit or memory_limit()):
+        raise ValueError(f"{what} needs about {needed / 1e9:.3g} GB, but the limit is {most / 1e9:.3g} GB: {remedy}.")

@@ -18,8 +18,8 @@ class GridTransform:
     def __init__(self, grid: Grid, trajectory: Float[np.ndarray, "M d"], count: int, accuracy: float) -> None:
         self.centre = np.array([axis[len(axis) // 2] for axis in grid.axes])
         self._shape, self._count, self._accuracy = grid.shape, count, accuracy
-        self._dtype = np.dtype(np.complex64 if accuracy >= 1e-6 else np.complex128)
-        self._angles = np.ascontiguousarray((2 * np.pi * trajectory * grid.spacing).T, np.finfo(self._dtype).dtype)
+        real, self._dtype = ("float32", "complex64") if accuracy >= 1e-6 else ("float64", "complex128")
+        self._angles = np.ascontiguousarray((2 * np.pi * trajectory * grid.spacing).T, real)
         self._phase = np.exp(-2j * np.pi * trajectory @ self.centre).astype(self._dtype)
 
     def __call__(self, images: Complex[np.ndarray, "count *shape"]) -> Complex[np.ndarray, "count M"]:

@@ -59,8 +59,8 @@ def sharded_solve():
     image, k = scenes[0][0], scenes[0][1].trajectory
     inputs = image.array, np.concatenate([kspace.samples for _, kspace in scenes])
 
-    def functions(model):
-        problem = mj.Problem(image, scenes[0][1], model, levels=1)
+    def functions(model, **options):
+        problem = mj.Problem(image, scenes[0][1], model, levels=1, **options)
 
         def given(array, samples):
             return problem.replace(reference=mj.Image(array, image.spacing), kspace=mj.KSpace(samples, k))
@@ -87,6 +87,8 @@ def sharded_solve():
     assert np.isclose((by_image * slope).sum(), weights.sum(), atol=0.02)
     # jaxopt is refused while it is traced, if at all, so this need not be compiled.
     jax.jit(sharded(spline)).lower(*inputs)
+    with pytest.raises(ValueError, match="check_vma=False"):
+        jax.jit(sharded(functions(mj.Affine(), optimiser="lbfgs")[0])).lower(*inputs)
     assert_alike(with_gradients(sharded(objective), *inputs), with_gradients(objective, *inputs), 2e-3)
 
 
