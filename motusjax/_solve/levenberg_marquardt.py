@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from .._fourier.varying import varying_alike
 from .._support.arrays import squared_modulus
 from .outcome import Budget, Outcome
 
@@ -57,13 +58,14 @@ def levenberg_marquardt(
         return Outcome(point, local.value, local.aux, best.iterations + 1, stopped, promised), local, trial, damping
 
     # As a blank start is evaluated by the loop's first pass, the expansion is compiled once.
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(expand, start))
+    types = jax.eval_shape(expand, start)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types)
     start = start if bounds is None else jnp.clip(start, *bounds)
     outcome = Outcome(start, blank.value, blank.aux, jnp.asarray(-1, jnp.int32), jnp.asarray(False), blank.value)
     return jax.lax.while_loop(
         lambda carry: (carry[0].iterations < budget.iterations) & ~carry[0].stopped,
         step,
-        (outcome, blank, start, jnp.asarray(5 * _FIRST_DAMPING, start.dtype)),
+        varying_alike((outcome, blank, start, jnp.asarray(5 * _FIRST_DAMPING, start.dtype)), types),
     )[0]
 
 
