@@ -48,6 +48,7 @@ class Encoding:
         longest = max(len(pool.weights) for pool in pools)
         needed = 140 * voxels.size + 40 * coils * longest + scanner.transform.grid_bytes(jax.default_backend())
         needed += 0 if scanner.image_grid is None else scanner.image_grid.size * (100 + 40 * coils)
+        needed += scanner.transform.kernel_bytes(jax.default_backend(), max(voxels.size, coils * longest))
         require_memory(needed, "The image", "use fewer virtual coils or a coarser field of view")
         self._workers = int(np.clip(memory_limit() / 2 / needed, 1, cpu_cores()))
         mask = None if physics.mask is None else jnp.asarray(physics.mask)

@@ -88,14 +88,22 @@ class Plan:
         level, platform = self.levels[-1], jax.default_backend()
         columns = parameters if self.optimiser == "levenberg-marquardt" else 1
         single = 300 * parameters + (16 * parameters + 64 * level.count * coils) * columns
+        transform, off_lattice, kernels = level.transform, level.count * (level.transform.lattice is None), [0]
         if level.voxels is None:
             single += 24 * math.prod(Spectrum.nodes(grid, self.spectrum_band(grid), self.accuracy))
         else:
-            stacked = 1 if level.transform.runs_on(platform) == "finufft" else 4 * columns
-            single += 300 * level.voxels.size * columns + level.transform.grid_bytes(platform) * stacked
+            stacked = 4 * columns if transform.runs_on(platform) == "portable" else 1
+            single += 300 * level.voxels.size * columns + transform.grid_bytes(platform) * stacked
+            # A Jacobian takes all its sums at once, and a gradient two at a time.
+            sums = 2 if columns == 1 else (grid.ndim + 1) * columns
+            if level.image is None:
+                kernels.append(transform.kernel_bytes(platform, max(level.voxels.size, off_lattice), sums))
+            elif not transform.gridded:
+                kernels.append(transform.kernel_bytes(platform, level.voxels.size, sums))
         if level.image is not None:
             single += level.image.size * (400 + 100 * coils) * columns
-        return single * real_dtype().itemsize / 4
+            kernels.append(transform.kernel_bytes(platform, off_lattice, coils * columns))
+        return (single + max(kernels)) * real_dtype().itemsize / 4
 
 
 def make_plan(
