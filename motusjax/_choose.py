@@ -55,7 +55,7 @@ def choose_penalties(
         raise ValueError(f"{type(model).__name__} has no penalties to rescale: give some with penalties=.")
     held = _held_out(kspace, reference.grid, seed)
     weights = 1.0 if kspace.weights is None else kspace.weights
-    fitted, unseen = (kspace._with(weights=weights * part) for part in (~held, held))
+    fitted, unseen = (changed(kspace, weights=weights * part) for part in (~held, held))
     judge = changed(whole, kspace=unseen, penalties=())
 
     def scaled(factor: float) -> tuple[Penalty, ...]:

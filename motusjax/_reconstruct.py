@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ._corrections import Coils
+from ._corrections.coils import fitted_reference
 from ._inputs.image import Image, require_image
 from ._inputs.kspace import KSpace, require_kspace
 from ._low_rank import Workers, fit_low_rank, plan_series, schedule, without_empty_components
@@ -117,8 +118,8 @@ def calibrated(
     if coils is None:
         return reference, kspace, None, options
     return (
-        coils._fitted(require_image(reference)),
-        coils.mix(kspace)._with(noise=None if kspace.noise is None else coils.mixing @ kspace.noise),
+        fitted_reference(coils, require_image(reference)),
+        changed(coils.mix(kspace), noise=None if kspace.noise is None else coils.mixing @ kspace.noise),
         coils,
         {**options, "sensitivities": coils.sensitivities},
     )

@@ -29,7 +29,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the motion").add_argument
     add("--model", choices=MODELS, help="the family of motions (default: bspline, or lowrank with no REFERENCE)")
     add("--knot-spacing", type=float, nargs="+", metavar="MM", help="of bspline and lowrank: one, or one for each axis")
-    add("--rank", type=count, metavar="N", help="of lowrank: the number of components (default: 2)")
+    add("--rank", type=count, metavar="N", help="of lowrank: the number of components (default: 2 to 4, by the data)")
     add("--smoothness", type=float, metavar="FRAMES", help="of lowrank: smooth the weights over about this many frames")
     add("--max-entry", type=float, metavar="X", help="of affine: the limit on each entry of the matrix")
     add("--max-translation", type=float, metavar="MM", help="of affine: the limit on each component")

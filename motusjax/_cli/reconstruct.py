@@ -16,9 +16,10 @@ from .._forward.edges import EDGES
 from .._fourier import BACKENDS
 from .._inputs.image import Image
 from .._motion.display import aligned
-from .._result.result import Result
+from .._result.result import Result, record_of
 from .._result.summary import result_facts
 from .._result.verdicts import fit_failed
+from .._support.arrays import changed
 from . import hosts
 from .arguments import (
     add_kspace_options,
@@ -97,7 +98,7 @@ def run(arguments: argparse.Namespace) -> None:
     start = None if arguments.start is None else motusjax.load(arguments.start, approximate=True).motion
     kspace = io.read_kspace(arguments.kspace, reference, **kspace_options(arguments))
     if arguments.frame_interval is not None:
-        kspace = kspace._with(times=arguments.frame_interval * np.arange(len(kspace)))
+        kspace = changed(kspace, times=arguments.frame_interval * np.arange(len(kspace)))
     fit: Callable[..., Result] = motusjax.reconstruct
     if arguments.reference is None:
         fit, options = motusjax.reconstruct_raw, options | raw_options(arguments)
@@ -129,6 +130,6 @@ def _read_maps(arguments: argparse.Namespace, reference: Image) -> dict[str, Any
 
 
 def _summarise(result: Result, output: Path, seconds: float) -> None:
-    say(aligned(result_facts(result) | {"time": f"{seconds:.1f} s", "result": str(output)}))
+    say(aligned(result_facts(result, record_of(result)) | {"time": f"{seconds:.1f} s", "result": str(output)}))
     if fit_failed(result).all():
         raise ValueError(f"No frame could be fitted, so {output} holds no usable motion: see the warnings.")

@@ -4,9 +4,9 @@ import equinox as eqx
 from jaxtyping import ArrayLike, Complex
 
 from .._inputs.image import Image
-from .._inputs.kspace import KSpace, require_kspace
+from .._inputs.kspace import KSpace, mix_coils, require_kspace
 from .._support.arrays import AnyArray, numeric
-from .corrections import Corrections
+from .corrections import Corrections, apply_corrections, substitute_reference
 
 
 class Coils(eqx.Module):
@@ -42,14 +42,15 @@ class Coils(eqx.Module):
                 f"The data have {kspace.coils} coils, but {self.mixing.shape[1]} were calibrated: "
                 "use data from the same array, or calibrate again."
             )
-        mixed = kspace._mixed(self.mixing)
-        return mixed if self.corrections is None else self.corrections._apply(mixed, self.mixing)
+        mixed = mix_coils(kspace, self.mixing)
+        return mixed if self.corrections is None else apply_corrections(self.corrections, mixed, self.mixing)
 
-    def _fitted(self, reference: Image) -> Image:
-        """The image that the maps belong to: `reference`, or its anatomy in the scan's contrast."""
-        own = None if self.corrections is None else self.corrections._reference
-        if own is None:
-            return reference
-        if own.shape != reference.shape:
-            raise ValueError("The calibration belongs to a reference of another shape: calibrate with this one.")
-        return Image(own, reference.spacing, reference.geometry)
+
+def fitted_reference(coils: Coils, reference: Image) -> Image:
+    """The image that the maps belong to: `reference`, or its anatomy in the scan's contrast."""
+    own = None if coils.corrections is None else substitute_reference(coils.corrections)
+    if own is None:
+        return reference
+    if own.shape != reference.shape:
+        raise ValueError("The calibration belongs to a reference of another shape: calibrate with this one.")
+    return Image(own, reference.spacing, reference.geometry)

@@ -4,9 +4,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
-from .._inputs.kspace import KSpace
+from .._inputs.kspace import KSpace, excluding, labelled_trajectory
 from .._inputs.readouts import Labels, delayed, gradient_directions, sample_steps
-from .._support.arrays import AnyArray, is_traced, namespace, numeric
+from .._support.arrays import AnyArray, changed, is_traced, namespace, numeric
 from .corrupt import corrupt_in
 from .outside import OutsideSignal
 
@@ -51,67 +51,77 @@ class Corrections(eqx.Module):
         return any(value is not None for value in vars(self).values())
 
     def __str__(self) -> str:
-        return "; ".join(self._findings()) or "none"
+        return "; ".join(findings_in_words(self)) or "none"
 
-    def _findings(self) -> list[str]:
-        found = []
-        if self.delay is not None:
-            found.append(f"gradient delay {_by_axis(np.diagonal(self.delay), '.2f', 'samples')}")
-        if self.offset is not None:
-            found.append(f"k-space centre offset {_by_axis(1e3 * np.asarray(self.offset), '.2f', 'cycles/m')}")
-        if self.phase is not None:
-            found.append(f"readout-direction (eddy-current) phase {_by_axis(self.phase, '.2f', 'rad')}")
-        if self._outside is not None:
-            found.append(f"still signal outside the field of view, {float(self._outside.share):.0%} of the power")
-        if self.corrupt_readouts is not None:
-            count = int(self.corrupt_readouts.sum())
-            found.append(f"{count} spiked or corrupt readout{'s' * (count != 1)}")
-        if self.shading is not None:
-            found.append(f"phase and shading that differ from the reference's by {float(self.shading):.0%}")
-        if self.contrast is not None:
-            found.append("another contrast than the reference's, bridged by registration")
-        return found
 
-    def _check_dimensions(self, ndim: int) -> None:
-        if any(value is not None and len(value) != ndim for value in (self.delay, self.offset, self.phase)):
-            raise ValueError(f"The corrections are not for a {ndim}D trajectory: calibrate on a scan like this one.")
+def true_trajectory(
+    corrections: Corrections, trajectory: Float[np.ndarray, "*frames M d"], labels: Labels
+) -> tuple[Float[AnyArray, "*frames M d"], Complex[AnyArray, "*frames M"] | None]:
+    """Where the samples truly lay, and the factor that undoes their phase. It is differentiable."""
+    k: AnyArray = trajectory
+    factor = None
+    if corrections.delay is not None or corrections.phase is not None:
+        steps = sample_steps(trajectory, labels)
+    if corrections.delay is not None:
+        k = delayed(k, steps, sample_steps(steps, labels), corrections.delay)
+    if corrections.offset is not None:
+        k = k + corrections.offset
+    if corrections.phase is not None:
+        factor = namespace(corrections.phase).exp(
+            -1j * (gradient_directions(np.asarray(steps), labels) @ corrections.phase)
+        )
+    return k if is_traced(k) else k.astype(trajectory.dtype), factor
 
-    def _apply(self, kspace: KSpace, mixing: Complex[AnyArray, "virtual measured"] | None = None) -> KSpace:
-        """`kspace` as a flawless scanner would have given it. `mixing` made its coils, unless they are as measured."""
-        if not self:
-            return kspace
-        if is_traced(kspace.trajectory):
-            raise TypeError("Corrections need the readouts of a concrete trajectory: mix outside jit and grad.")
-        nominal, labels = kspace._labelled_trajectory()
-        self._check_dimensions(nominal.shape[-1])
-        k, factor = self._placed(nominal, labels)
-        if factor is not None:
-            kspace = kspace._with(samples=kspace.samples * factor[..., None, :].astype(np.complex64))
-        if self.corrupt_readouts is not None and not is_traced(kspace):
-            kspace = kspace._excluding(corrupt_in(kspace))
-        if self._outside is not None:
-            sample = self._outside.sampler(np.eye(kspace.coils) if mixing is None else mixing)
-            outside = sample(np.asarray(k)).astype(np.result_type(kspace.samples.dtype, np.complex64))
-            kspace = kspace._with(
-                samples=kspace.samples - outside, _outside=np.broadcast_to(outside, kspace.samples.shape)
-            )
-        return kspace._with(trajectory=k, _labels=labels.astype(np.float32))
 
-    def _placed(
-        self, trajectory: Float[np.ndarray, "*frames M d"], labels: Labels
-    ) -> tuple[Float[AnyArray, "*frames M d"], Complex[AnyArray, "*frames M"] | None]:
-        """Where the samples truly lay, and the factor that undoes their phase. It is differentiable."""
-        k: AnyArray = trajectory
-        factor = None
-        if self.delay is not None or self.phase is not None:
-            steps = sample_steps(trajectory, labels)
-        if self.delay is not None:
-            k = delayed(k, steps, sample_steps(steps, labels), self.delay)
-        if self.offset is not None:
-            k = k + self.offset
-        if self.phase is not None:
-            factor = namespace(self.phase).exp(-1j * (gradient_directions(np.asarray(steps), labels) @ self.phase))
-        return k if is_traced(k) else k.astype(trajectory.dtype), factor
+def check_corrections(corrections: Corrections, ndim: int) -> None:
+    if any(
+        value is not None and len(value) != ndim for value in (corrections.delay, corrections.offset, corrections.phase)
+    ):
+        raise ValueError(f"The corrections are not for a {ndim}D trajectory: calibrate on a scan like this one.")
+
+
+def findings_in_words(corrections: Corrections) -> list[str]:
+    found = []
+    if corrections.delay is not None:
+        found.append(f"gradient delay {_by_axis(np.diagonal(corrections.delay), '.2f', 'samples')}")
+    if corrections.offset is not None:
+        found.append(f"k-space centre offset {_by_axis(1e3 * np.asarray(corrections.offset), '.2f', 'cycles/m')}")
+    if corrections.phase is not None:
+        found.append(f"readout-direction (eddy-current) phase {_by_axis(corrections.phase, '.2f', 'rad')}")
+    if corrections._outside is not None:
+        found.append(f"still signal outside the field of view, {float(corrections._outside.share):.0%} of the power")
+    if corrections.corrupt_readouts is not None:
+        count = int(corrections.corrupt_readouts.sum())
+        found.append(f"{count} spiked or corrupt readout{'s' * (count != 1)}")
+    if corrections.shading is not None:
+        found.append(f"phase and shading that differ from the reference's by {float(corrections.shading):.0%}")
+    if corrections.contrast is not None:
+        found.append("another contrast than the reference's, bridged by registration")
+    return found
+
+
+def apply_corrections(
+    corrections: Corrections, kspace: KSpace, mixing: Complex[AnyArray, "virtual measured"] | None = None
+) -> KSpace:
+    """`kspace` as a flawless scanner would have given it. `mixing` made its coils, unless they are as measured."""
+    if not corrections:
+        return kspace
+    if is_traced(kspace.trajectory):
+        raise TypeError("Corrections need the readouts of a concrete trajectory: mix outside jit and grad.")
+    nominal, labels = labelled_trajectory(kspace)
+    check_corrections(corrections, nominal.shape[-1])
+    k, factor = true_trajectory(corrections, nominal, labels)
+    if factor is not None:
+        kspace = changed(kspace, samples=kspace.samples * factor[..., None, :].astype(np.complex64))
+    if corrections.corrupt_readouts is not None and not is_traced(kspace):
+        kspace = excluding(kspace, corrupt_in(kspace))
+    if corrections._outside is not None:
+        sample = corrections._outside.sampler(np.eye(kspace.coils) if mixing is None else mixing)
+        outside = sample(np.asarray(k)).astype(np.result_type(kspace.samples.dtype, np.complex64))
+        kspace = changed(
+            kspace, samples=kspace.samples - outside, _outside=np.broadcast_to(outside, kspace.samples.shape)
+        )
+    return changed(kspace, trajectory=k, _labels=labels.astype(np.float32))
 
 
 def _by_axis(values: AnyArray, style: str, unit: str) -> str:
@@ -119,3 +129,11 @@ def _by_axis(values: AnyArray, style: str, unit: str) -> str:
     return ", ".join(
         [f"{first} {unit} along x", *(f"{text} along {axis}" for text, axis in zip(rest, "yz", strict=False))]
     )
+
+
+def outside_signal(corrections: Corrections) -> OutsideSignal | None:
+    return corrections._outside
+
+
+def substitute_reference(corrections: Corrections) -> Inexact[np.ndarray, "*shape"] | None:
+    return corrections._reference

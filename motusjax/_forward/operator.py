@@ -4,6 +4,8 @@
 
 The tissue is the reference `q`, carried by the motion `T`, with `J = det grad T` if it conserves brightness. The
 scanner holds what does not move: the edges `W` of the field of view and the coils' sensitivities `S`.
+
+This is Eq. 15 of the paper (docs/theory.md), widened by `J`, `W` and `S`.
 """
 
 import dataclasses

@@ -1,4 +1,7 @@
-"""The bare signal model."""
+"""The bare signal model.
+
+Eq. 14 of the paper (docs/theory.md), as a type-3 NUFFT.
+"""
 
 from functools import partial
 

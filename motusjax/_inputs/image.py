@@ -37,10 +37,11 @@ class Geometry:
         object.__setattr__(self, "centre", tuple(centre.tolist()))
         object.__setattr__(self, "axes", tuple(map(tuple, axes.tolist())))
 
-    def _in_frame(self, digest: str | None) -> "Geometry":
-        copy = changed(self)
-        object.__setattr__(copy, "_frame", digest)
-        return copy
+
+def in_frame_of_reference(geometry: Geometry, digest: str | None) -> Geometry:
+    copy = changed(geometry)
+    object.__setattr__(copy, "_frame", digest)
+    return copy
 
 
 def frame_digest(uid: object) -> str | None:
@@ -96,3 +97,7 @@ def require_image(value: Any, name: str = "reference") -> Image:
     if not isinstance(value, Image):
         raise TypeError(f"{name} must be a motusjax.Image, not {type(value).__name__}: use Image(array, spacing).")
     return value
+
+
+def frame_of_reference_uid(geometry: Geometry) -> str | None:
+    return geometry._frame

@@ -68,7 +68,7 @@ class KSpace(eqx.Module):
     @property
     def readouts(self) -> Int[np.ndarray, "frames M"]:
         """For each sample, the readout that it belongs to, counted from zero in each frame."""
-        return np.broadcast_to(self._labelled_trajectory()[1], self.samples[:, 0].shape)
+        return np.broadcast_to(labelled_trajectory(self)[1], self.samples[:, 0].shape)
 
     @property
     def coils(self) -> int:
@@ -83,27 +83,27 @@ class KSpace(eqx.Module):
             raise ValueError(f"The selection holds none of the {len(self)} frames: select at least one.")
         shared_axes = {"samples": 2, "trajectory": 2, "weights": 1, "times": 0, "_labels": 1, "_outside": 2}
         arrays = {name: getattr(self, name) for name in shared_axes}
-        return self._with(**{n: a[chosen] for n, a in arrays.items() if a is not None and a.ndim > shared_axes[n]})
+        return changed(self, **{n: a[chosen] for n, a in arrays.items() if a is not None and a.ndim > shared_axes[n]})
 
-    def _with(self, **changes: Any) -> "KSpace":
-        return changed(self, **changes)
 
-    def _mixed(self, mixing: Inexact[AnyArray, "virtual coils"]) -> "KSpace":
-        matrix = mixing.astype(np.result_type(self.samples.dtype, np.complex64))
-        outside = None if self._outside is None else matrix @ self._outside
-        return self._with(samples=matrix @ self.samples, noise=None, calibration=None, _outside=outside)
+def labelled_trajectory(kspace: KSpace) -> tuple[Float[np.ndarray, "*frames M d"], Labels]:
+    """The trajectory and its readouts, with a frame axis only if either differs between frames."""
+    k = np.asarray(kspace.trajectory)
+    labels = find_readouts(k) if kspace._labels is None else np.asarray(kspace._labels, np.int32)
+    shape = np.broadcast_shapes(k.shape[:-1], labels.shape)
+    return np.broadcast_to(k, (*shape, k.shape[-1])), np.broadcast_to(labels, shape)
 
-    def _excluding(self, marked: Bool[np.ndarray, "frames M"]) -> "KSpace":
-        if not marked.any():
-            return self
-        return self._with(weights=(~marked).astype(np.float32) if self.weights is None else self.weights * ~marked)
 
-    def _labelled_trajectory(self) -> tuple[Float[np.ndarray, "*frames M d"], Labels]:
-        """The trajectory and its readouts, with a frame axis only if either differs between frames."""
-        k = np.asarray(self.trajectory)
-        labels = find_readouts(k) if self._labels is None else np.asarray(self._labels, np.int32)
-        shape = np.broadcast_shapes(k.shape[:-1], labels.shape)
-        return np.broadcast_to(k, (*shape, k.shape[-1])), np.broadcast_to(labels, shape)
+def excluding(kspace: KSpace, marked: Bool[np.ndarray, "frames M"]) -> KSpace:
+    if not marked.any():
+        return kspace
+    return changed(kspace, weights=(~marked).astype(np.float32) if kspace.weights is None else kspace.weights * ~marked)
+
+
+def mix_coils(kspace: KSpace, mixing: Inexact[AnyArray, "virtual coils"]) -> KSpace:
+    matrix = mixing.astype(np.result_type(kspace.samples.dtype, np.complex64))
+    outside = None if kspace._outside is None else matrix @ kspace._outside
+    return changed(kspace, samples=matrix @ kspace.samples, noise=None, calibration=None, _outside=outside)
 
 
 def checked_readouts(readouts: ArrayLike, frames: int, count: int) -> Labels:
@@ -164,3 +164,11 @@ def require_kspace(value: Any) -> KSpace:
             f"kspace must be a motusjax.KSpace, not {type(value).__name__}: use KSpace(samples, trajectory)."
         )
     return value
+
+
+def outside_samples(kspace: KSpace) -> Inexact[AnyArray, "frames coils M"] | None:
+    return kspace._outside
+
+
+def given_readouts(kspace: KSpace) -> Float[AnyArray, "*frames M"] | None:
+    return kspace._labels

@@ -202,15 +202,6 @@ class _Series:
         rank = max(int(np.count_nonzero(self._shrinkage(state, found, bins))), 1)
         fields, cells = np.tensordot(bins.weights, state.components, 1), np.count_nonzero(bins.samples.root_weights)
         choice = choose(fields, bins.shares, state.stiffness, pooled_scatter(bins, self.grid)[0], 2 * int(cells), rank)
-        if __import__("os").environ.get("DBG"):
-            print(
-                "   change",
-                choice.change,
-                np.exp(np.log(choice.stiffness).mean((1, 2, 3)[: self.grid.ndim])),
-                choice.stiffness.reshape(2, -1).min(1),
-                state.iterations,
-                flush=True,
-            )
         if choice.change <= least:
             return None
         if not state.changes:

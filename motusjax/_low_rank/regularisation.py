@@ -42,6 +42,4 @@ def shrinkage(found: FrameResiduals, scatter: Float[np.ndarray, " R"], measured:
     trust = found.trust / (found.trust.sum() + 1e-30)
     explained = trust @ (found.curvature.diagonal(0, 1, 2) * found.weights**2)
     by_chance = (np.sqrt(trust @ found.noise) + np.sqrt(measured * scatter)) ** 2
-    if __import__("os").environ.get("DBG"):
-        print("   explained", explained, "chance", by_chance, "dof", measured, "rms", found.weights.std(0))
     return np.sqrt(np.maximum(1 - (by_chance / (explained + 1e-30)) ** 2, 0).astype(float))

@@ -1,4 +1,7 @@
-"""A few spatial components that all frames share, each scaled by a weight that changes from frame to frame."""
+"""A few spatial components that all frames share, each scaled by a weight that changes from frame to frame.
+
+The model of low-rank MR-MOTUS: Huttinga et al., arXiv 2007.00488.
+"""
 
 from typing import Any, TypeGuard
 

@@ -2,6 +2,8 @@
 
 The data term is scaled to a squared distance, and so is each penalty, by powers of `field.length`. A weight is
 then a pure number that does not depend on the image's intensity, its voxel count or the number of samples.
+
+`Curvature` is the regulariser in Eq. 19 of the paper (docs/theory.md).
 """
 
 import abc

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from .._inputs.grid import anatomical_length
 from .._support.arrays import along_axes
 from .labels import Region
-from .motion import Motion
+from .motion import Motion, warn_if_not_inverted
 from .voxels import LINEAR_DISTANCE, Voxels
 
 Points = Float[np.ndarray, "... d"]
@@ -22,7 +22,7 @@ def moved(motion: Motion, points: Points, *, inverse: bool = False) -> Points:
     blocks = np.pad(flat, ((0, -len(flat) % _BLOCK), (0, 0)), "edge").reshape(-1, _BLOCK, flat.shape[1])
     if inverse:
         inversions = [motion.invert(block) for block in blocks]
-        motion._warn_if_missed(np.array([np.max(np.asarray(one.residual)) for one in inversions]))
+        warn_if_not_inverted(motion, np.array([np.max(np.asarray(one.residual)) for one in inversions]))
         found = [one.points for one in inversions]
     else:
         found = [motion.transform(block) for block in blocks]

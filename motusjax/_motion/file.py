@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._inputs.grid import centred_grid
-from .._inputs.image import Geometry, Image
+from .._inputs.image import Geometry, Image, in_frame_of_reference
 from .._support.arrays import is_traced
 from .frame_of_reference import frame_of
 from .hdf5 import write_arrays
@@ -42,7 +42,9 @@ def read_reference(file: Any) -> Image:
     place = file["reference"].attrs
     geometry = Geometry(place["centre"], place["axes"]) if "centre" in place else None
     return Image(
-        file["reference"][()], place["spacing"], geometry and geometry._in_frame(place.get("frame_of_reference"))
+        file["reference"][()],
+        place["spacing"],
+        geometry and in_frame_of_reference(geometry, place.get("frame_of_reference")),
     )
 
 

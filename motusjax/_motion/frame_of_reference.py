@@ -2,7 +2,7 @@
 
 import logging
 
-from .._inputs.image import Image
+from .._inputs.image import Image, frame_of_reference_uid
 from .placement import Placed
 
 _log = logging.getLogger("motusjax")
@@ -17,7 +17,7 @@ def require_geometry(reference: Image, name: str) -> None:
 
 
 def frame_of(image: Placed) -> str | None:
-    return None if image.geometry is None else image.geometry._frame
+    return None if image.geometry is None else frame_of_reference_uid(image.geometry)
 
 
 def check_frame_of_reference(frame: str | None, reference: Placed, name: str, registered: bool) -> None:

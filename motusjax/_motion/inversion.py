@@ -1,4 +1,7 @@
-"""Inverting `T(r) = r + displacement(r)`."""
+"""Inverting `T(r) = r + displacement(r)`.
+
+Damped Newton steps replace Eqs. 23 and 24 of the paper (docs/theory.md).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""The compiled work of `Motion`: carrying points, fields and images through each frame's map."""
+"""The compiled work of `Motion`: carrying points, fields and images through each frame's map.
+
+With mass conserved, `warp` is Eq. 3 of the paper (docs/theory.md).
+"""
 
 from collections.abc import Callable
 from functools import partial

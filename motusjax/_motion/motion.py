@@ -1,4 +1,7 @@
-"""The motion of a series of frames."""
+"""The motion of a series of frames.
+
+`T` is Eq. 5 of the paper (docs/theory.md), and its inverse is Eq. 2.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -113,19 +116,19 @@ class Motion(eqx.Module):
 
     def transform(self, points: ArrayLike) -> Float[Array, "frames P d"]:
         """Where the reference's `(P, d)` points are in each frame, in mm."""
-        return maps.transform(self._map, self._checked_points(points))
+        return maps.transform(point_maps(self), checked_points(self, points))
 
     def invert(self, points: ArrayLike) -> Inversion:
         """Where each frame's `(P, d)` points are in the reference, with the residual of each.
 
         Where masked motion covers still tissue or leaves a gap, the moving tissue's source is given.
         """
-        return maps.invert(self._map, self._checked_points(points))
+        return maps.invert(point_maps(self), checked_points(self, points))
 
     def inverse_transform(self, points: ArrayLike) -> Float[Array, "frames P d"]:
         """The points of `invert` alone. It warns if some have no inverse."""
         found = self.invert(points)
-        self._warn_if_missed(found.residual)
+        warn_if_not_inverted(self, found.residual)
         return found.points
 
     def displacement(
@@ -134,24 +137,24 @@ class Motion(eqx.Module):
         """`T(r) - r` in mm, or the same for its inverse, at `shape` voxels over the reference's field of view."""
         at = self._resampled_grid(shape)
         if not inverse:
-            return maps.displacement(self._map, at)
+            return maps.displacement(point_maps(self), at)
         points = at.points.astype(real_dtype())
         return self.inverse_transform(points.reshape(-1, at.ndim)).reshape(len(self), *points.shape) - points[None]
 
     def jacobian_determinant(self, shape: Sequence[int] | None = None) -> Float[Array, "frames *shape"]:
         """The local change of volume, `det grad T`. The field folds where it is not positive."""
-        return maps.jacobian_determinant(self._map, self._resampled_grid(shape))
+        return maps.jacobian_determinant(point_maps(self), self._resampled_grid(shape))
 
     def strain(self, shape: Sequence[int] | None = None) -> Float[Array, "frames *shape d d"]:
         """The Green-Lagrange strain tensor `(F'F - I) / 2`, with `F = grad T`, along the reference's axes.
 
         It is given at `shape` voxels over the reference's field of view, and is zero where a mask holds tissue still.
         """
-        return maps.strain(self._map, self._resampled_grid(shape, 9), False)
+        return maps.strain(point_maps(self), self._resampled_grid(shape, 9), False)
 
     def principal_strains(self, shape: Sequence[int] | None = None) -> Float[Array, "frames *shape d"]:
         """The eigenvalues of `strain`, largest first. A stretch by the factor `s` has the strain `(s² - 1) / 2`."""
-        return maps.strain(self._map, self._resampled_grid(shape), True)
+        return maps.strain(point_maps(self), self._resampled_grid(shape), True)
 
     def volume(self, region: ArrayLike | Image, *, registered: bool = False) -> Float[Array, " frames"]:
         """The volume in mm³ that a region of the reference has in each frame, or in 2D its area in mm².
@@ -179,8 +182,8 @@ class Motion(eqx.Module):
         if at.ndim != self.grid.ndim:
             raise ValueError(f"The image is {at.ndim}D, but the motion is {self.grid.ndim}D: give a matching image.")
         self._resampled_grid(at.shape)
-        images, residual = maps.warp(self._map, reference.array, at, place, conserve)
-        self._warn_if_missed(residual)
+        images, residual = maps.warp(point_maps(self), reference.array, at, place, conserve)
+        warn_if_not_inverted(self, residual)
         return images
 
     @property
@@ -200,24 +203,10 @@ class Motion(eqx.Module):
         """`v` of `T(r) = A r + v` in mm, for rigid and affine motion."""
         return self._affine()[1] if self.shift is None else self._affine()[1] + self.shift
 
-    @property
-    def _map(self) -> PointMaps:
-        return PointMaps(self.model, self.parameters, self.shift, self.mask, self.grid)
-
     def _affine(self) -> tuple[Array, Array]:
         if not is_affine(self.model):
             raise TypeError(f"{type(self.model).__name__} motion has no matrix or translation: use displacement().")
         return jax.vmap(self.model.affine_map)(jnp.asarray(self.parameters, real_dtype()))
-
-    def _covers(self, grid: Grid) -> bool:
-        """Whether `grid` has this motion's field of view, to within a voxel."""
-        return covers(grid, self.grid)
-
-    def _checked_points(self, points: ArrayLike) -> AnyArray:
-        checked = numeric(points, "points", real=True)
-        if checked.ndim != 2 or checked.shape[1] != self.grid.ndim:
-            raise ValueError(f"points must have shape (P, {self.grid.ndim}), in mm, not {checked.shape}.")
-        return checked.astype(real_dtype())
 
     def _resampled_grid(self, shape: Sequence[int] | None, components: int = 3) -> Grid:
         counts = self.grid.shape if shape is None else tuple(whole_number(n, "shape") for n in np.ravel(shape).tolist())
@@ -228,19 +217,40 @@ class Motion(eqx.Module):
         require_memory(size, "The dense field", "select fewer frames or a smaller shape")
         return at
 
-    def _warn_if_missed(self, residual: AnyArray) -> None:
-        if not is_traced(residual) and residual.size and not residual.max() <= 0.01 * min(self.grid.spacing):
-            warnings.warn(
-                f"The inverse misses by up to {residual.max():.3g} mm, because the field folds. Raise the penalty's "
-                "weight; Motion.invert gives each point's residual.",
-                stacklevel=3,
-            )
+
+def warn_if_not_inverted(motion: Motion, residual: AnyArray) -> None:
+    if not is_traced(residual) and residual.size and not residual.max() <= 0.01 * min(motion.grid.spacing):
+        warnings.warn(
+            f"The inverse misses by up to {residual.max():.3g} mm, because the field folds. Raise the penalty's "
+            "weight; Motion.invert gives each point's residual.",
+            stacklevel=3,
+        )
+
+
+def point_maps(motion: Motion) -> PointMaps:
+    return PointMaps(motion.model, motion.parameters, motion.shift, motion.mask, motion.grid)
+
+
+def has_field_of_view(motion: Motion, grid: Grid) -> bool:
+    """Whether `grid` has this motion's field of view, to within a voxel."""
+    return covers(grid, motion.grid)
+
+
+def checked_points(motion: Motion, points: ArrayLike) -> AnyArray:
+    checked = numeric(points, "points", real=True)
+    if checked.ndim != 2 or checked.shape[1] != motion.grid.ndim:
+        raise ValueError(f"points must have shape (P, {motion.grid.ndim}), in mm, not {checked.shape}.")
+    return checked.astype(real_dtype())
 
 
 def volumes(motion: Motion, region: Quadrature) -> Float[Array, " frames"]:
     """In mm³, or in 2D mm²."""
-    return maps.volume(motion._map, *region)
+    return maps.volume(point_maps(motion), *region)
 
 
 def least_jacobian(motion: Motion) -> Float[Array, " frames"]:
-    return maps.least_jacobian(motion._map)
+    return maps.least_jacobian(point_maps(motion))
+
+
+def training_record(motion: Motion) -> Record | None:
+    return motion._training

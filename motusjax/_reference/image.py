@@ -14,6 +14,7 @@ from .._inputs.kspace import KSpace, require_kspace
 from .._inputs.pooling import Frames, Pool, density_weights, pooled
 from .._models import Rigid
 from .._motion import Motion
+from .._motion.motion import has_field_of_view
 from .._motion.placement import same_axes
 from .._solve.checks import checked_mask, checked_sensitivities
 from .._solve.levels import within
@@ -144,7 +145,7 @@ def _check(grid: Grid, kspace: KSpace, motion: Motion | None, start: Image | Non
         raise ValueError(f"motion has {len(motion)} frames, but the k-space has {len(kspace)}: select the same frames.")
     if motion.shift is not None:
         raise ValueError("motion has a tracker's shift, which an image cannot take: fit the frames with reconstruct.")
-    if not motion._covers(grid):
+    if not has_field_of_view(motion, grid):
         raise ValueError("motion has another field of view than the image: use the motion of this scan.")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._corrections import Coils
+from .._corrections.corrections import apply_corrections
 from .._inputs.grid import anatomical_length
 from .._inputs.image import Image
 from .._inputs.kspace import KSpace, require_kspace
@@ -17,6 +18,7 @@ from .._models import LowRank, Model, is_affine, is_low_rank
 from .._models.base import require_model
 from .._models.detail import finest_resolution
 from .._motion import Motion
+from .._motion.motion import training_record
 from .._reconstruct import check_option_names, reconstruct
 from .._result.result import Result
 from .._result.status import FAILED, Status
@@ -97,7 +99,7 @@ def reconstruct_raw(
         coils = calibrate_one_channel(blank, kspace[steady]) if correct else None
     # Corrected once here, and not again in every round.
     found = None if coils is None else coils.corrections
-    kspace = kspace if found is None else found._apply(kspace)
+    kspace = kspace if found is None else apply_corrections(found, kspace)
     coils = None if coils is None or coils.sensitivities is None else Coils(coils.mixing, coils.sensitivities)
     if course is None and gated:
         course = breathing_signal(kspace, skip=skip)
@@ -161,7 +163,7 @@ def reconstruct_raw(
         if last:
             break
     record = {"skip": skip, "rounds": index + 1, "first_frames": first.tolist(), "image_frames": len(used)}
-    reference, training = times(image, split.plain_factor), result.motion._training
+    reference, training = times(image, split.plain_factor), training_record(result.motion)
     if training is not None:
         # A tracker divides its signal by the scale of the plain image and maps, and the fit did by that of its own.
         ratio = _scale(reference, split.plain) / _scale(fitted, split.coils)

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._corrections.coils import fitted_reference
 from .._evidence import Example
 from .._forward import Operator
 from .._forward.data_term import Samples
@@ -11,10 +12,12 @@ from .._inputs.kspace import KSpace
 from .._inputs.pooling import density_weights
 from .._models import Model
 from .._models.penalties import Bending
+from .._result.result import examples_of, signal_options
 from .._result.verdicts import verdicts
 from .._solve import Problem
 from .._solve.prepare import prepare
-from .._support.arrays import real_dtype
+from .._solve.problem import plan_of
+from .._support.arrays import changed, real_dtype
 from .._support.compiling import quick_jit
 from ..coils._nufft import GridTransform
 from .markup import Markup, note, section, tag
@@ -28,10 +31,10 @@ _MOST_VOXELS = {2: 256, 3: 96}  # along one side
 
 
 def agreement(subject: Subject) -> Markup | None:
-    if not subject.result._examples:
+    if not examples_of(subject.result):
         return None
     parts, planes = [], planes_of(subject)
-    for example in subject.result._examples:
+    for example in examples_of(subject.result):
         frame, others = int(example.frames[0]), len(example.frames) - 1
         why = "moves most" if frame == subject.moves_most else "fits worst"
         joined = f", with {others} more of like motion" * bool(others)
@@ -76,7 +79,7 @@ def _modelled(subject: Subject, example: Example) -> Complex[np.ndarray, "n C M"
     """By the operator of the fit, at each frame's best gain."""
     result, coils = subject.result, subject.result.coils
     problem = Problem(
-        result.reference if coils is None else coils._fitted(result.reference),
+        result.reference if coils is None else fitted_reference(coils, result.reference),
         KSpace(example.samples, example.trajectory, weights=example.weights),
         result.motion.model,
         # Without one, a frame of few samples would be refused. Nothing is fitted here.
@@ -84,13 +87,15 @@ def _modelled(subject: Subject, example: Example) -> Complex[np.ndarray, "n C M"
         sensitivities=None if coils is None else coils.sensitivities,
         levels=1,
         resolution=result.settings["resolutions"][-1],
-        **result._signal_options,
+        **signal_options(result),
     )
-    (operator,) = prepare(problem._with(_plan=problem._plan.for_any_trajectory(example.samples.shape[-1]))).operators
+    (operator,) = prepare(
+        changed(problem, _plan=plan_of(problem).for_any_trajectory(example.samples.shape[-1]))
+    ).operators
     parameters = np.asarray(result.motion.parameters, real_dtype())[example.frames.astype(int)]
     frames = zip(parameters, example.trajectory.astype(real_dtype()), strict=True)
     predicted = np.stack([_samples(operator, result.motion.model, *frame) for frame in frames])
-    samples = Samples.weighted(*example[1:], None, subject.grid, problem._plan.ramp)  # type: ignore[call-arg]
+    samples = Samples.weighted(*example[1:], None, subject.grid, plan_of(problem).ramp)  # type: ignore[call-arg]
     return samples.residual(predicted)[1][:, None, None] * predicted
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._models import is_rigid
+from .._result.result import record_of
 from .._result.status import Status
 from .._result.summary import in_words, result_facts
 from .._result.verdicts import compared_with_data, residual_in_words
@@ -62,7 +63,9 @@ def fit(subject: Subject) -> Markup:
         "The residual is the part of the weighted samples that the moved reference does not explain, noise included. "
         + folds
     )
-    words = [tag("p", f"The residual is {verdict}.")] if (verdict := residual_in_words(result)) else []
+    words = (
+        [tag("p", f"The residual is {verdict}.")] if (verdict := residual_in_words(result, record_of(result))) else []
+    )
     return section("Fit to the data", *words, tag("div", *charts, class_="charts"), note(about))
 
 

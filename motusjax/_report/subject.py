@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._result.result import Result
+from .._result.result import Result, record_of
 from .._targets.target import Target
 from ..io._patient import Patient
 from .chart import Clock
@@ -48,7 +48,7 @@ class Subject:
     @property
     def moves_most(self) -> int | None:
         """The fitted frame that does, if the result has a record of any."""
-        if (record := self.result._record) is None or not record.frames.fitted.any():
+        if (record := record_of(self.result)) is None or not record.frames.fitted.any():
             return None
         return int(np.where(record.frames.fitted, record.frames.deformation.distance, -1).argmax())
 

@@ -16,6 +16,7 @@ from .._inputs.image import Image
 from .._models import Model
 from .._motion import Motion
 from .._motion.display import is_plain, notebook_html, titled
+from .._motion.motion import checked_points, point_maps
 from .._support.arrays import AnyArray, is_traced
 from .._support.atomic import PathLike
 from .._uncertainty import deviations, fitted_errors
@@ -71,13 +72,13 @@ class Result(eqx.Module):
         return len(self.motion)
 
     def __getitem__(self, frames: Any) -> "Result":
-        return selected(self, np.atleast_1d(np.arange(len(self))[frames]))
+        return selected(self, self._record, self._series, self._examples, np.atleast_1d(np.arange(len(self))[frames]))
 
     def __iter__(self) -> Iterator["Result"]:
         return (self[frame] for frame in range(len(self)))
 
     def __repr__(self) -> str:
-        return titled("Result", printed_facts(self)) if is_plain(self.motion) else eqx.tree_pformat(self)
+        return titled("Result", printed_facts(self, self._record)) if is_plain(self.motion) else eqx.tree_pformat(self)
 
     def _repr_html_(self) -> str | None:
         return notebook_html(repr(self), self.motion, self.reference.array)
@@ -118,16 +119,6 @@ class Result(eqx.Module):
         return np.broadcast_to(factors, (len(self), *factors.shape[1:]))
 
     @property
-    def _signal_options(self) -> dict[str, Any]:
-        """The options of `Problem` that give the signal model of the fit."""
-        settings = self.settings
-        faces = np.array(settings.get("open_faces", [True, False]))
-        edges = "open" if faces.all() else "auto" if faces.any() else "closed"
-        return {"edges": edges, "mask": self.motion.mask} | {
-            n: settings[n] for n in ("conserve", "ramp") if n in settings
-        }
-
-    @property
     def warnings(self) -> list[str]:
         """One sentence for each kind of trouble, naming the frames and the remedy."""
         troubles = [(self.status == int(status), status.message) for status in Status if status not in UNTROUBLED]
@@ -151,7 +142,7 @@ class Result(eqx.Module):
                 "This result has no record of its residuals, as it was made from a motion, under jit or grad, or by an "
                 "earlier release: fit it again with reconstruct."
             )
-        at = self.motion._checked_points(points)
+        at = checked_points(self.motion, points)
         if not len(self):
             return np.zeros((0, *at.shape))
         motion, record, numbers = whole_fit(*jax.device_get((self.motion, self._record, self._series)))
@@ -160,12 +151,22 @@ class Result(eqx.Module):
         for row, errors in zip(
             fitted, fitted_errors(self.reference, motion, self.coils, record, chosen[fitted]), strict=False
         ):
-            found[row] = deviations(motion[chosen[row]]._map, *errors, at)
+            found[row] = deviations(point_maps(motion[chosen[row]]), *errors, at)
         return found
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file, which `load` opens. A file already at `path` is replaced only once this one is whole."""
         write_fields(path, vars(self))
+
+
+def signal_options(result: Result) -> dict[str, Any]:
+    """The options of `Problem` that give the signal model of the fit."""
+    settings = result.settings
+    faces = np.array(settings.get("open_faces", [True, False]))
+    edges = "open" if faces.all() else "auto" if faces.any() else "closed"
+    return {"edges": edges, "mask": result.motion.mask} | {
+        n: settings[n] for n in ("conserve", "ramp") if n in settings
+    }
 
 
 def load(path: PathLike, *, model: Model | None = None, approximate: bool = False) -> Result:
@@ -200,3 +201,11 @@ def checked_result(value: Any) -> Result:
 def _name_frames(frames: Int[np.ndarray, " n"]) -> str:
     listed = ", ".join(map(str, frames[:8])) + (f" and {len(frames) - 8} more" if len(frames) > 8 else "")
     return f"Frame{'s' * (len(frames) > 1)} {listed}"
+
+
+def record_of(result: Result) -> Record | None:
+    return result._record
+
+
+def examples_of(result: Result) -> tuple[Example, ...]:
+    return result._examples

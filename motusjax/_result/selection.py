@@ -30,8 +30,14 @@ class Series(NamedTuple):
     parameters: Float[Any, "frames rank"] | None = None
 
 
-def selected(result: "Result", chosen: Int[np.ndarray, " n"]) -> "Result":
-    motion, record, series = result.motion, result._record, result._series
+def selected(
+    result: "Result",
+    record: Record | None,
+    series: Series | None,
+    examples: tuple[Example, ...],
+    chosen: Int[np.ndarray, " n"],
+) -> "Result":
+    motion = result.motion
     if record is not None:
         if series is None:
             weights = motion.parameters if is_low_rank(motion.model) else None
@@ -42,14 +48,14 @@ def selected(result: "Result", chosen: Int[np.ndarray, " n"]) -> "Result":
         )
     places = np.full(len(motion), -1)
     places[chosen] = np.arange(len(chosen))
-    examples = () if is_traced(result._examples) else (_renumbered(one, places) for one in result._examples)
+    kept = () if is_traced(examples) else (_renumbered(one, places) for one in examples)
     return changed(
         result,
         **{name: getattr(result, name)[chosen] for name in PER_FRAME},
         motion=motion[chosen],
         _record=record,
         _series=series,
-        _examples=tuple(filter(None, examples)),
+        _examples=tuple(filter(None, kept)),
     )
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._evidence import Record
 from .._motion.display import motion_facts
 from .._support.arrays import is_traced
 from .verdicts import compared_with_data, residual_in_words, verdicts
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from .result import Result
 
 
-def result_facts(result: "Result") -> dict[str, str]:
+def result_facts(result: "Result", record: Record | None) -> dict[str, str]:
     settings, counts = result.settings, Counter(verdicts(result))
     facts = motion_facts(result.motion)
     if words := stand_in_in_words(result):
@@ -23,7 +24,7 @@ def result_facts(result: "Result") -> dict[str, str]:
         facts["residual before"] = _spread(100 * np.asarray(result.residual_before), ".1f", "%")
         facts["residual after"] = _spread(100 * np.asarray(result.residual_after), ".1f", "%")
     facts["least Jacobian"] = _spread(result.min_jacobian, ".2f", "")
-    if verdict := residual_in_words(result):
+    if verdict := residual_in_words(result, record):
         facts["fit"] = f"the residual is {verdict}"
     if result.corrections is not None:
         facts["corrected for"] = str(result.corrections)
@@ -38,11 +39,11 @@ def warning_facts(result: "Result") -> dict[str, str]:
     return {f"warning {number}": text for number, text in enumerate(result.warnings, 1)}
 
 
-def printed_facts(result: "Result") -> dict[str, str]:
+def printed_facts(result: "Result", record: Record | None) -> dict[str, str]:
     """Of a traced result, or of a gradient with respect to one, only what the shapes tell."""
     if is_traced(result) or not len(result) or getattr(result.status, "dtype", np.dtype("V")).kind not in "iu":
         return motion_facts(result.motion)
-    return result_facts(result) | warning_facts(result)
+    return result_facts(result, record) | warning_facts(result)
 
 
 def model_name(result: "Result") -> str:

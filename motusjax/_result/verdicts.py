@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool
 
+from .._evidence import Record
 from .status import FAILED, UNTROUBLED, Status
 
 if TYPE_CHECKING:
@@ -39,13 +40,13 @@ def troubled(result: "Result") -> Bool[np.ndarray, " frames"]:
     return ~np.isin(result.status, UNTROUBLED) | np.asarray(result.folded)
 
 
-def residual_in_words(result: "Result") -> str | None:
+def residual_in_words(result: "Result", record: Record | None) -> str | None:
     """Whether it is good, and why. None for a result without a record."""
-    if result._record is None or not (fitted := result._record.frames.fitted).any():
+    if record is None or not (fitted := record.frames.fitted).any():
         return None
     if count := np.isin(result.status, _MISFITS).sum():
         return f"not good in {count} of {len(result)} frames: see the warnings"
-    frames = result._record.frames.rows(fitted)
+    frames = record.frames.rows(fitted)
     cost, noise = frames.cost.sum(), frames.noise_floor().sum()
     before = np.asarray(result.residual_before)[fitted] ** 2 @ frames.power.sum(1)
     if cost <= _NEAR_NOISE * noise:

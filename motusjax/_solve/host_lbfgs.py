@@ -1,6 +1,8 @@
 """L-BFGS in NumPy around a compiled objective: the steps of `quasi_newton.lbfgs`, with no loop to compile.
 
 On a CPU that halves the time of a first call, and leaves the objective free to use threads.
+
+Eq. 22 of the paper (docs/theory.md), with an L-BFGS Hessian.
 """
 
 from collections.abc import Callable

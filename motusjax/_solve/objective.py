@@ -1,4 +1,7 @@
-"""The cost of one frame's parameters at one level."""
+"""The cost of one frame's parameters at one level.
+
+Eq. 16 of the paper (docs/theory.md), with weighted samples and an unknown gain.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from .._forward import Operator, Sampled
 from .._forward.data_term import Samples
 from .._inputs.grid import Grid
-from .._inputs.kspace import KSpace
+from .._inputs.kspace import KSpace, outside_samples
 from .._models import Model
 from .._models.base import Parameters, probe_grid
 from .._models.field import Stiffness, with_stiffness
@@ -39,7 +42,7 @@ def select_samples(kspace: KSpace, level: Level, grid: Grid, ramp: bool) -> Samp
     k = xp.where(weights[..., None] > 0, k, k[:, :1])
     values, outside = (
         None if array is None else xp.take_along_axis(array, order[:, None], 2) / sample_scales(kspace)[:, None, None]
-        for array in (kspace.samples, kspace._outside)
+        for array in (kspace.samples, outside_samples(kspace))
     )
     return Samples.weighted(values, k, weights, outside, grid, ramp)  # type: ignore[arg-type]
 

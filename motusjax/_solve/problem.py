@@ -148,13 +148,6 @@ class Problem(eqx.Module):
         same = new is old or (not is_traced(new, old) and np.array_equal(new, old))
         return same and (self.kspace.weights is None or kspace.weights is self.kspace.weights)
 
-    def _with(self, **changes: Any) -> "Problem":  # TEMPORARY
-        return changed(self, **changes)
-
-    @property
-    def _frame_bytes(self) -> float:  # TEMPORARY
-        return frame_bytes(self)
-
 
 def plan_of(problem: Problem) -> Plan:
     return problem._plan

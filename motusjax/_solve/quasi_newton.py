@@ -1,4 +1,7 @@
-"""jaxopt's L-BFGS and L-BFGS-B. No other module touches jaxopt, which is no longer maintained."""
+"""jaxopt's L-BFGS and L-BFGS-B. No other module touches jaxopt, which is no longer maintained.
+
+Eq. 22 of the paper (docs/theory.md), with an L-BFGS Hessian.
+"""
 
 import functools
 import warnings

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._evidence import Evidence
-from .._support.arrays import real_dtype
+from .._support.arrays import changed, real_dtype
 from .._support.memory import host_memory, memory_limit, require_memory
 from .._support.threads import cpu_cores, one_blas_thread, run_on_threads
 from .checkpoint import Checkpoint
 from .levels import frame_footprints
 from .prepare import Prepared, prepare
-from .problem import Problem
+from .problem import Problem, frame_bytes, plan_of
 from .solve import fit_frames
 from .stiffness import first_stiffness
 from .summary import FrameFits
@@ -40,7 +40,7 @@ def group_by_band(problem: Problem, build: Callable[..., Problem]) -> list[tuple
             own = build(kspace)
         except ValueError:
             # The series as a whole was accepted, so these frames are reported as failed and do not stop the rest.
-            own = problem._with(kspace=kspace)
+            own = changed(problem, kspace=kspace)
         planned.append((np.array(frames), own))
     return planned
 
@@ -64,7 +64,7 @@ def fit_series(
         Evidence.blank(len(start), groups[0][1].reference.grid.ndim),
     )
     fits = FrameFits(np.zeros(start.shape, start.dtype), *figures, blank)  # type: ignore[call-arg, arg-type]
-    if groups[0][1]._plan.adaptive:
+    if plan_of(groups[0][1]).adaptive:
         fits = fits._replace(stiffness=first_stiffness(groups[0][1].reference.grid, len(start)))
     done = np.zeros(len(start), bool) if checkpoint is None else checkpoint.restore(fits)
     advance(int(done.sum()))
@@ -73,7 +73,7 @@ def fit_series(
         # The last chunk is filled up with repeats, which spares it a compilation of its own.
         filled = np.pad(chunk, (0, size - len(chunk)), "edge")
         with placed_on(devices):
-            part = problem._with(kspace=problem.kspace[filled])
+            part = changed(problem, kspace=problem.kspace[filled])
             found = fit_frames(part, prepared, start[frames[filled]], tuple(devices) if len(devices) > 1 else None)
         found = jax.tree.map(lambda array: array[: len(chunk)], found)
         if checkpoint is not None:
@@ -88,7 +88,7 @@ def fit_series(
             size, workers = _chunking(problem, batch_size, devices)
             chunks = [pending[first : first + size] for first in range(0, len(pending), size)]
             if len(devices) == 1:
-                problem = problem._with(_plan=problem._plan.with_threads(max(cpu_cores() // len(frames), 1)))
+                problem = changed(problem, _plan=plan_of(problem).with_threads(max(cpu_cores() // len(frames), 1)))
             with one_blas_thread():
                 run_on_threads(partial(fit_chunk, frames, problem, prepare(problem), size), chunks, workers)
     return fits
@@ -100,12 +100,12 @@ def _chunking(problem: Problem, batch_size: int | None, devices: Sequence[jax.De
     A CPU is fastest with one frame on each core, as no frame then waits for a slower one. An accelerator needs a batch.
     """
     limit = memory_limit(next((one for one in devices if one.process_index == jax.process_index()), None))
-    affordable = max(int(0.5 * limit / problem._frame_bytes), 1)
+    affordable = max(int(0.5 * limit / frame_bytes(problem)), 1)
     on_cpu = devices[0].platform == "cpu"
     if batch_size is None:
         batch_size = 1 if on_cpu else min(affordable, _MOST_FRAMES_PER_DEVICE)
     batch_size = min(batch_size, -(-len(problem.kspace) // len(devices)))
-    require_memory(batch_size * problem._frame_bytes, f"A batch of {batch_size} frames", "lower batch_size", limit)
+    require_memory(batch_size * frame_bytes(problem), f"A batch of {batch_size} frames", "lower batch_size", limit)
     workers = min(cpu_cores(), max(affordable // batch_size, 1)) if on_cpu and len(devices) == 1 else 1
     return batch_size * len(devices), workers
 

@@ -13,6 +13,7 @@ from .._models.base import Parameters, feature_counts, is_free_form, no_motion
 from .._models.bspline import is_spline, knots_of
 from .._models.scaling import preconditioner
 from .._motion import Motion
+from .._motion.motion import has_field_of_view
 from .._motion.placement import same_axes
 from .._support.arrays import AnyArray, along_axes, namespace, real_dtype
 from .outcome import Budget
@@ -47,7 +48,7 @@ def checked_start(start: Motion, grid: Grid, frames: int) -> Motion:
         raise TypeError(f"start must be a motusjax.Motion, such as result.motion, not {type(start).__name__}.")
     if len(start) not in (1, frames):
         raise ValueError(f"start has {len(start)} frames; it must have one, or {frames} like the k-space.")
-    if not start._covers(grid):
+    if not has_field_of_view(start, grid):
         raise ValueError("start has another field of view than the reference: use a motion of the same reference.")
     return start
 

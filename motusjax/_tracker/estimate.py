@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._motion import Motion
+from .._motion.motion import checked_points, point_maps
 from .._support.arrays import real_dtype
 from .._uncertainty import ModelError, deviations
 
@@ -44,5 +45,5 @@ class Estimate:
 
         It joins the noise in this frame's parameters and shift, and the error of the model.
         """
-        covariance, at = self._covariance.astype(real_dtype()), self.motion._checked_points(points)
-        return deviations(self.motion._map, covariance, self._model_error, at)
+        covariance, at = self._covariance.astype(real_dtype()), checked_points(self.motion, points)
+        return deviations(point_maps(self.motion), covariance, self._model_error, at)

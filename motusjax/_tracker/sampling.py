@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from .._corrections import Coils, Corrections
+from .._corrections.corrections import check_corrections, outside_signal, true_trajectory
 from .._corrections.corrupt import corrupt_samples
 from .._evidence.cells import shell_of
 from .._evidence.residual import error_cells
@@ -54,8 +55,10 @@ class Sampler:
     def __init__(self, setup: Setup, grid: Grid, coils: Coils, ramp: bool) -> None:
         self._setup, self._grid, self._ramp, self._mixing = setup, grid, ramp, np.asarray(coils.mixing)
         self._corrections, self.channels = coils.corrections or Corrections(), self._mixing.shape[1]
-        self._corrections._check_dimensions(grid.ndim)
-        self._outside = None if (outside := self._corrections._outside) is None else outside.sampler(self._mixing)
+        check_corrections(self._corrections, grid.ndim)
+        self._outside = (
+            None if (outside := outside_signal(self._corrections)) is None else outside.sampler(self._mixing)
+        )
         self._kept: collections.OrderedDict[tuple, Sampling] = collections.OrderedDict()
 
     def of(self, trajectory: Float[np.ndarray, "M d"], readouts: ArrayLike | None) -> Sampling:
@@ -104,7 +107,7 @@ class Sampler:
         k, turn = nominal, None
         if self._corrections:
             labels = find_readouts(nominal) if labels is None else labels
-            k, turn = jax.device_get(self._corrections._placed(nominal, labels))
+            k, turn = jax.device_get(true_trajectory(self._corrections, nominal, labels))
         used = np.flatnonzero(within(k, self._setup.band))
         if len(used) < 2 or highest * grid.fov.max() < 0.5:
             raise ValueError(

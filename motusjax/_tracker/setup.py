@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._corrections import Coils
+from .._corrections.coils import fitted_reference
 from .._forward import TissueVoxels
 from .._inputs.grid import Grid, anatomical_length
 from .._inputs.image import Image
@@ -56,7 +57,7 @@ def set_up(
     if trajectory is None:
         # A spoke along each axis stands for any trajectory in the reference's band.
         trajectory = np.kron(np.eye(grid.ndim), np.linspace(-0.5, 0.5, 1025)[:, None]) / grid.spacing
-    reference = reference if coils is None else coils._fitted(reference)
+    reference = reference if coils is None else fitted_reference(coils, reference)
     kspace, table = KSpace(np.ones((1, count, len(trajectory))), trajectory), None
     options = {"sensitivities": None if coils is None else coils.sensitivities, "levels": 1, **options}
     for detail in _resolutions(model, grid) if resolution is None else [resolution]:

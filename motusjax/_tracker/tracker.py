@@ -1,4 +1,7 @@
-"""The tracker: a few Gauss-Newton steps for each new frame."""
+"""The tracker: a few Gauss-Newton steps for each new frame.
+
+After real-time MR-MOTUS: Huttinga et al., IEEE TMI 41:332, 2022.
+"""
 
 import math
 from typing import Any, NamedTuple

@@ -10,8 +10,9 @@ from .._evidence import Evidence
 from .._inputs.image import Image, require_image
 from .._models import is_low_rank, is_rigid
 from .._motion import Motion
+from .._motion.motion import has_field_of_view, training_record
 from .._motion.placement import same_axes
-from .._result.result import Result
+from .._result.result import Result, signal_options
 from .._result.status import FAILED
 from .._solve.checks import checked_mask
 from .._support.arrays import changed, numeric, real_dtype
@@ -38,7 +39,7 @@ def checked_training(
             raise ValueError(
                 "The result was fitted with a mask that its release did not save: give it as mask (--mask)."
             )
-        own = source._signal_options
+        own = signal_options(source)
         options = options | {
             name: own[name] for name, usual in _DEFAULTS.items() if name in own and options[name] == usual
         }
@@ -54,7 +55,7 @@ def checked_training(
 
 def training_evidence(motion: Motion, coils: Coils | None) -> Evidence | None:
     """The frames to judge by, unless they were seen through other coils."""
-    training, count = motion._training, 1 if coils is None else len(coils.mixing)
+    training, count = training_record(motion), 1 if coils is None else len(coils.mixing)
     if training is None or training.coils != count:
         return None
     # A rigid pose has no distance of the low-rank kind.
@@ -65,8 +66,8 @@ def training_evidence(motion: Motion, coils: Coils | None) -> Evidence | None:
 
 def model_error_of(reference: Image, motion: Motion, coils: Coils | None, given: float | None) -> ModelError:
     low_rank = is_low_rank(motion.model)
-    if given is None and low_rank and motion._training is not None:
-        return low_rank_error(motion, calibrated_contrast(reference, coils, motion.mask, motion._training.frames))
+    if given is None and low_rank and (training := training_record(motion)) is not None:
+        return low_rank_error(motion, calibrated_contrast(reference, coils, motion.mask, training.frames))
     share = numeric(_ASSUMED_ERROR * low_rank if given is None else given, "model_error", real=True)
     if share.ndim or share < 0:
         raise ValueError(f"model_error must be one number that is not negative, not {given!r}.")
@@ -89,7 +90,7 @@ def _checked_motion(motion: Motion | None, reference: Image) -> Motion:
         raise ValueError("The motion has no frames: give at least one.")
     # Knots are laid out from the grid, so components would shift on another one.
     alike = motion.grid.shape == reference.shape and np.allclose(motion.grid.spacing, reference.spacing, 1e-4)
-    if not (alike or (is_rigid(motion.model) and motion._covers(reference.grid))):
+    if not (alike or (is_rigid(motion.model) and has_field_of_view(motion, reference.grid))):
         raise ValueError("The motion belongs to another grid than the reference: give the one that it was fitted to.")
     if not same_axes(motion.geometry, reference.geometry):
         raise ValueError("The reference is oriented otherwise than the motion's: give the one that it was fitted to.")

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._corrections import Coils
+from .._corrections.coils import fitted_reference
 from .._evidence import Evidence
 from .._evidence.cells import shell_edges
 from .._forward.resample import resample
@@ -37,7 +38,7 @@ class Contrast(NamedTuple):
 def calibrated_contrast(reference: Image, coils: Coils | None, mask: AnyArray | None, evidence: Evidence) -> Contrast:
     if coils is None:
         return contrast_of(reference, None, mask, evidence)
-    return contrast_of(coils._fitted(reference), coils.sensitivities, mask, evidence)
+    return contrast_of(fitted_reference(coils, reference), coils.sensitivities, mask, evidence)
 
 
 def contrast_of(reference: Image, maps: AnyArray | None, mask: AnyArray | None, evidence: Evidence) -> Contrast:

@@ -15,6 +15,7 @@ from .._inputs.image import Image
 from .._models import Model, is_low_rank
 from .._models.base import checked_displacement, is_free_form
 from .._motion import Motion
+from .._motion.motion import training_record
 from .._support.arrays import AnyArray, real_dtype
 from .contrast import Contrast, calibrated_contrast, matrix_power, scaled
 from .deformable import error_nodes, field_error, lumped
@@ -91,7 +92,7 @@ def _unaliased(measured: float, cells: Float[np.ndarray, " 2"], power: float) ->
 
 def low_rank_error(motion: Motion, contrast: Contrast) -> ModelError:
     """The error of the components where the data leave them to the penalty, and what the training frames missed."""
-    model, grid, training = motion.model, motion.grid, motion._training
+    model, grid, training = motion.model, motion.grid, training_record(motion)
     assert is_low_rank(model)
     if training is None:
         return _NO_ERROR

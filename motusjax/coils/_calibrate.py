@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Inexact
 
 from .._corrections import Coils, Corrections
+from .._corrections.corrections import apply_corrections, findings_in_words
 from .._inputs.band import check_band, check_dimensions
 from .._inputs.grid import Grid
 from .._inputs.image import Image, require_image
-from .._inputs.kspace import KSpace, require_kspace
+from .._inputs.kspace import KSpace, mix_coils, require_kspace
 from .._inputs.pooling import Pool, density_weights, pooled
 from .._solve.checks import checked_sensitivities
 from .._support.arrays import changed, is_traced, whole_number
@@ -68,7 +69,7 @@ def calibrate(
     count = len(rotation) if single else int(virtual_coils or worthwhile)
     # Coils that are dropped still belong in the root sum of squares.
     mixing = rotation[: max(count, worthwhile)] @ mixing
-    found, virtual = _corrected(reference, kspace, mixing) if correct else (Corrections(), kspace._mixed(mixing))
+    found, virtual = _corrected(reference, kspace, mixing) if correct else (Corrections(), mix_coils(kspace, mixing))
     central, cells = central_samples(pooled(virtual), grid)
 
     image = np.asarray(reference.array)
@@ -126,9 +127,11 @@ def _corrected(
     """The flaws of the readouts and from outside the field of view, and the virtual coils' k-space without them."""
     found, determined, virtual = find_flaws(kspace, mixing, reference.grid)
     if not determined and np.any(reference.array):
-        nominal = changed(found, delay=None, phase=None)._apply(kspace._mixed(few := mixing[:TIMING_COILS]), few)
+        nominal = apply_corrections(
+            changed(found, delay=None, phase=None), mix_coils(kspace, few := mixing[:TIMING_COILS]), few
+        )
         found = timing_against(reference, nominal, found)
-    return found, found._apply(virtual, mixing)
+    return found, apply_corrections(found, virtual, mixing)
 
 
 def _better_centre(
@@ -141,7 +144,7 @@ def _better_centre(
         density = density_weights(near.trajectory * grid.fov, near.weights) if len(near.weights) else None
         return 0.0 if density is None else covered_radius(near, density, grid)
 
-    other = None if calibration is None else pooled(calibration._mixed(mixing))
+    other = None if calibration is None else pooled(mix_coils(calibration, mixing))
     return central_samples(own if other is None or covered(other) <= covered(own) else other, grid)
 
 
@@ -150,7 +153,7 @@ def _joined(first: Corrections, second: Corrections) -> Corrections:
 
 
 def _log_findings(found: Corrections) -> None:
-    for finding in found._findings():
+    for finding in findings_in_words(found):
         _log.info("Corrected for %s.", finding)
 
 

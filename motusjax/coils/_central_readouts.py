@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from .._inputs.grid import Grid
-from .._inputs.kspace import KSpace
+from .._inputs.kspace import KSpace, labelled_trajectory
 from .._inputs.pooling import pooled
 from .._inputs.readouts import gradient_directions, sample_steps
 
@@ -36,7 +36,7 @@ class CentralReadouts(NamedTuple):
 
         With `piece`, every run of that many samples counts as a readout.
         """
-        k, labels = kspace._labelled_trajectory()
+        k, labels = labelled_trajectory(kspace)
         samples = np.asarray(kspace.samples)
         weights = np.ones(samples[:, 0].shape, np.float32) if kspace.weights is None else np.asarray(kspace.weights)
         if k.ndim == 2:
@@ -69,7 +69,7 @@ class CentralReadouts(NamedTuple):
 
 def crossing_radius(kspace: KSpace, grid: Grid) -> float:
     """Out to where readouts cross densely enough to be compared with no reference, in cycles/mm."""
-    k, labels = kspace[:1]._labelled_trajectory()
+    k, labels = labelled_trajectory(kspace[:1])
     step = float(np.median(np.linalg.norm(sample_steps(k, labels), axis=-1)))
     usual = (3.1 if grid.ndim == 2 else 1.6) / grid.fov.max()
     return float(np.clip(2.6 * step, usual, 1.7 * usual))

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Complex, Float
 from .._corrections import OutsideSignal
 from .._inputs.band import nyquist
 from .._inputs.grid import Grid, make_grid
-from .._inputs.kspace import KSpace
+from .._inputs.kspace import KSpace, labelled_trajectory
 from .._inputs.pooling import Pool, density_weights, pooled
 from .._inputs.readouts import sample_steps
 from .._support.conjugate_gradients import conjugate_gradients
@@ -68,7 +68,7 @@ def outside_signal(kspace: KSpace, patterns: Complex[np.ndarray, "measured C"], 
 
 def _seen_reach(kspace: KSpace, grid: Grid) -> tuple[Float[np.ndarray, " d"], bool]:
     """How far along each axis signal is not aliased, in mm, and whether all readouts are parallel."""
-    steps = sample_steps(*kspace[:: -(-len(kspace) // 16)]._labelled_trajectory()).reshape(-1, grid.ndim)
+    steps = sample_steps(*labelled_trajectory(kspace[:: -(-len(kspace) // 16)])).reshape(-1, grid.ndim)
     lengths = np.linalg.norm(steps, axis=1)
     if not lengths.any():
         return np.abs(grid.low), True

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._corrections import Corrections
+from .._corrections.corrections import apply_corrections
 from .._inputs.image import Image
 from .._inputs.kspace import KSpace
 from .._inputs.pooling import pooled
@@ -28,7 +29,9 @@ def timing_against(reference: Image, kspace: KSpace, start: Corrections) -> Corr
     lines = lines._replace(root_weights=(1 + np.linalg.norm(lines.trajectory * grid.fov, axis=1)) / RADIUS[grid.ndim])
     found = start
     for _ in range(_ROUNDS):
-        central, cells = central_samples(pooled(Corrections(found.delay, phase=found.phase)._apply(kspace)), grid)
+        central, cells = central_samples(
+            pooled(apply_corrections(Corrections(found.delay, phase=found.phase), kspace)), grid
+        )
         if cells < _FEWEST_CELLS:
             return start
         average = Average(central, cells, grid)

@@ -1,4 +1,7 @@
-"""What all phantoms share: a continuous object, a known motion, and k-space from a fine image of each frame."""
+"""What all phantoms share: a continuous object, a known motion, and k-space from a fine image of each frame.
+
+K-space is Eq. 1 of the paper (docs/theory.md).
+"""
 
 import abc
 import functools

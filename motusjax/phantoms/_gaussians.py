@@ -1,4 +1,7 @@
-"""The paper's two Gaussians, whose k-space is known in closed form."""
+"""The paper's two Gaussians, whose k-space is known in closed form.
+
+Eqs. 17 and 18 of the paper (docs/theory.md).
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any

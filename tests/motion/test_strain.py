@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import motusjax as mj
+from motusjax._inputs.image import in_frame_of_reference
 from tests.io import results
 from tests.targets.scenes import ball, painted
 
@@ -71,8 +72,8 @@ def test_gradients_hold_at_rest_where_the_principal_strains_are_equal():
 
 def test_a_region_that_cannot_be_measured_is_refused():
     image = results.reference()
-    motion = affine(image, geometry=image.geometry._in_frame("ours"))
-    elsewhere = mj.Image(np.ones(image.shape), image.spacing, image.geometry._in_frame("theirs"))
+    motion = affine(image, geometry=in_frame_of_reference(image.geometry, "ours"))
+    elsewhere = mj.Image(np.ones(image.shape), image.spacing, in_frame_of_reference(image.geometry, "theirs"))
     for region, cause in [
         (np.zeros(image.shape), "zero everywhere"),
         (np.ones((4, 4, 4)), "as an Image"),

@@ -13,6 +13,7 @@ import pytest
 
 import motusjax as mj
 from motusjax._solve.checkpoint import Checkpoint
+from motusjax._support.arrays import changed
 from tests.cli.conftest import command  # noqa: F401
 from tests.io import results
 from tests.truth import blob_scene
@@ -158,7 +159,7 @@ def test_a_checkpoint_tells_models_penalties_and_starts_apart_by_what_they_compu
 
     def inputs(model, penalty, start):
         cost = hidden(penalty)
-        own = problem._with(model=Bump(profile=hidden(model)), penalties=(Weighted(1, lambda u: cost(u).sum()),))
+        own = changed(problem, model=Bump(profile=hidden(model)), penalties=(Weighted(1, lambda u: cost(u).sum()),))
         return own, mj.Motion(Bump(profile=hidden(start)), [[1, 0]], IMAGE.grid)
 
     cases = [(1.0, 1.0, 1.0), (1.0, 1.0, 1.0), (2.0, 1.0, 1.0), (1.0, 2.0, 1.0), (1.0, 1.0, 2.0)]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import motusjax as mj
+from motusjax._solve.problem import frame_bytes
 
 
 @pytest.mark.slow
@@ -15,4 +16,4 @@ def test_the_portable_back_end_on_a_lattice_takes_no_more_than_is_budgeted(model
     problem = mj.Problem(image, mj.KSpace(np.ones(len(k), complex), k), model, backend="portable", levels=1)
     program = jax.jit(derivative(lambda parameters: mj.objective(problem, parameters[None])[0]))
     used = program.lower(model.initial(image.grid)).compile().memory_analysis().temp_size_in_bytes
-    assert used <= problem._frame_bytes <= 3 * used
+    assert used <= frame_bytes(problem) <= 3 * used

@@ -31,7 +31,7 @@ def fit(image=IMAGE, kspace=None, model=None, **options):
 @pytest.mark.parametrize("noise", [0.003, 0.08])
 def test_good_fits_are_quiet_and_their_intervals_hold_the_truth(noise):
     result, tissue = fit(kspace=scan(noise)), PHANTOM.grid.points[IMAGE > 0.15]
-    assert not result.warnings and residual_in_words(result).startswith("good")
+    assert not result.warnings and residual_in_words(result, result._record).startswith("good")
     error, stated = np.abs(result.motion.transform(tissue) - PHANTOM.transform(tissue)), result.uncertainty(tissue)
     assert 0.88 < (error < 1.96 * stated).mean() < 0.995
     # The motion of air is a guess.
@@ -56,7 +56,7 @@ def darker_liver():
 def test_a_reference_that_does_not_match_is_named(make, status, cause):
     result = make()
     assert not result.converged.any() and status in result.status
-    assert cause in " ".join(result.warnings) and residual_in_words(result).startswith("not good")
+    assert cause in " ".join(result.warnings) and residual_in_words(result, result._record).startswith("not good")
 
 
 def test_a_frame_unlike_its_neighbours_is_an_outlier():
@@ -100,7 +100,7 @@ def test_noise_samples_set_the_level_of_a_good_residual():
     result = fit(kspace=mj.KSpace(scan().samples, K, noise=noise))
     frames = result._record.frames
     np.testing.assert_allclose(frames.cost.sum(1) / frames.noise, 1, atol=0.45)
-    assert "noise samples" in residual_in_words(result)
+    assert "noise samples" in residual_in_words(result, result._record)
 
 
 def test_a_saved_result_keeps_its_evidence_and_a_failed_frame_is_unknown(tmp_path):

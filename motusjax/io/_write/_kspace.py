@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._inputs.kspace import KSpace, require_kspace
+from ..._inputs.kspace import KSpace, given_readouts, require_kspace
 from ..._inputs.pooling import pooled
 from ..._support.atomic import PathLike, atomic_write
 
@@ -18,7 +18,7 @@ def write_kspace(kspace: KSpace, path: PathLike) -> None:
     arrays: dict[str, Any] = {
         name: getattr(kspace, name) for name in ("samples", "trajectory", "weights", "noise", "times")
     }
-    arrays["readouts"] = None if kspace._labels is None else kspace.readouts
+    arrays["readouts"] = None if given_readouts(kspace) is None else kspace.readouts
     if kspace.calibration is not None:
         arrays["calibration_samples"], arrays["calibration_trajectory"], _ = pooled(kspace.calibration)
     arrays = {name: np.asarray(array) for name, array in arrays.items() if array is not None}

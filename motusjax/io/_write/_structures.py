@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._inputs.image import Image, require_image
+from ..._inputs.image import Image, in_frame_of_reference, require_image
 from ..._motion import Motion
 from ..._motion.carry import resampled
 from ..._motion.contours import drawing_grid, keyhole, outlines
@@ -67,7 +67,7 @@ def write_structures(
         raise TypeError('structures must name at least one mask, as in {"GTV": read_structure(path, "GTV")}.')
     source = structure_source(reference, dicom, registered)
     assert reference.geometry is not None
-    placed = Image(reference.array, reference.spacing, reference.geometry._in_frame(source.frame))
+    placed = Image(reference.array, reference.spacing, in_frame_of_reference(reference.geometry, source.frame))
     regions = {}
     for name, mask in structures.items():
         check_frame_of_reference(frame_of(require_image(mask, "A structure")), placed, repr(name), registered)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from ...._inputs.image import Geometry, Image
+from ...._inputs.image import Geometry, Image, in_frame_of_reference
 from ...._support.arrays import numeric
 from .messages import Facts, by, log
 
@@ -65,7 +65,7 @@ class Stack:
                 normal = np.cross(*axes)
                 own = np.delete(self.axes, self.long_axes, 0)[0]
                 axes = np.vstack([axes, -normal if normal @ own < 0 else normal])
-            geometry = Geometry(tuple(centre), tuple(map(tuple, axes)))._in_frame(self.frame)
+            geometry = in_frame_of_reference(Geometry(tuple(centre), tuple(map(tuple, axes))), self.frame)
         return Image(np.array(self.array[index], order="C").reshape(self.shape), self.spacing[self.long_axes], geometry)
 
     def facts(self) -> Facts:

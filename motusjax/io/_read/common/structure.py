@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...._inputs.image import Geometry, Image
+from ...._inputs.image import Geometry, Image, in_frame_of_reference
 
 Contour = Float[np.ndarray, "n 3"]
 
@@ -53,7 +53,7 @@ def mask_of(structure: Structure, others: list[Structure]) -> Image:
     if not voxels.any():
         raise ValueError(f"The contours of {structure.name!r} enclose nothing: draw it again.")
     centre = np.r_[origin + counts // 2 * pixel, planes[len(planes) // 2]] @ axes
-    geometry = Geometry(tuple(centre), tuple(map(tuple, axes)))._in_frame(structure.frame)
+    geometry = in_frame_of_reference(Geometry(tuple(centre), tuple(map(tuple, axes))), structure.frame)
     return Image(voxels, (pixel, pixel, planes[1] - planes[0]), geometry)
 
 

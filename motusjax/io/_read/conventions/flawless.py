@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from ...._corrections.corrections import apply_corrections
 from ...._inputs.grid import Grid, centred_grid
-from ...._inputs.kspace import KSpace
+from ...._inputs.kspace import KSpace, labelled_trajectory, mix_coils
 from ...._inputs.pooling import pooled
 from ...._inputs.readouts import sample_steps
 from ...._support.threads import one_blas_thread
@@ -40,10 +41,10 @@ def flawless(frames: list[Frame], scales: list[Float[np.ndarray, " d"]], grid: G
     with one_blas_thread():
         mixing = strongest_coils(pooled(kspace), _MOST_COILS)
         found = find_flaws(kspace, mixing, box)[0]
-        pool = pooled(found._apply(kspace._mixed(mixing), mixing))
+        pool = pooled(apply_corrections(found, mix_coils(kspace, mixing), mixing))
     return [Block(pool.samples, pool.trajectory / scale, first.axes, first.centre)] if found else None
 
 
 def _is_plausible(kspace: KSpace, grid: Grid) -> bool:
-    steps = np.linalg.norm(sample_steps(*kspace[:1]._labelled_trajectory()) * grid.fov, axis=-1)
+    steps = np.linalg.norm(sample_steps(*labelled_trajectory(kspace[:1])) * grid.fov, axis=-1)
     return bool(_PLAUSIBLE_STEP[0] < np.median(steps) < _PLAUSIBLE_STEP[1])

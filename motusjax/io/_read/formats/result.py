@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ...._result.file import read_fields
-from ...._result.result import Result
+from ...._result.result import Result, record_of
 from ...._result.summary import result_facts, warning_facts
 from ..common.messages import Facts
 from ..common.stack import geometry_facts
@@ -19,7 +19,7 @@ def _is_result(file: Any) -> bool:
 def _facts(path: Path) -> Facts:
     result = Result(**read_fields(path, None, approximate=True))
     where = geometry_facts(result.reference.geometry, len(result.reference.shape))
-    return result_facts(result) | where | warning_facts(result)
+    return result_facts(result, record_of(result)) | where | warning_facts(result)
 
 
 RESULT = Format(

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...._inputs.image import Geometry, Image
+from ...._inputs.image import Geometry, Image, in_frame_of_reference
 from ..common.messages import Once, log
 from .source import Acquisition, Source
 
@@ -25,7 +25,7 @@ def slab_geometry(source: Source, acquisition: Acquisition) -> Geometry | None:
             f"{source.name} has no valid position, or read, phase and slice directions that are not perpendicular unit "
             "vectors: convert the raw data again."
         ) from None
-    return slab._in_frame(source.frame_of_reference)
+    return in_frame_of_reference(slab, source.frame_of_reference)
 
 
 class Placement:
