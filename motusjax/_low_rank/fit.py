@@ -136,8 +136,10 @@ class _Series:
         if level == 0 and self.plan.iterations:
             factors = self.metric.principal(self._explorer.widen(factors[0], self.samples[0], found), self.model.rank)
         bins = self._pooled(level, response, found, factors.weights)
-        if has_evidence and level:
-            state = self._with_chosen_stiffness(state, found, bins, _WORTH_A_ROUND) or state
+        if has_evidence and level and (chosen := self._with_chosen_stiffness(state, found, bins, _WORTH_A_ROUND)):
+            if self.grid.ndim == 2:
+                return self.round(level, self.round(level - 1, chosen._replace(weights=found.weights), False), False)
+            state = chosen
         return self._improved(level, state, factors, found, bins)
 
     def finish(self, state: Progress) -> tuple[LowRank, FrameFits]:
@@ -245,7 +247,7 @@ class _Series:
     def _minimise(
         self, level: int, bins: Bins, start: np.ndarray, stiffness: np.ndarray, iterations: int, barrier: float = 1
     ) -> Outcome:
-        budget, penalties = self._budget(iterations), level_penalties(self.problem, level)
+        budget, penalties = self._budget(iterations), level_penalties(self.problem, level, np.exp(np.log(stiffness[0]).mean()))
         penalties = tuple(rescaled(term, barrier) if term.role == "folding" else term for term in penalties)
         factors = stiffness if self.plan.adaptive and level == len(self.operators) - 1 else None
         spline = spline_of(self.model)
