@@ -9,12 +9,13 @@ from jaxtyping import Array, Float
 
 from .._inputs.grid import Grid
 from .._support.arrays import positive_number
-from .base import Model, Parameters, defined_in, is_affine
+from .base import Model, Parameters, defined_in
 
 
 def _affine_map(model: Model, parent: type[Model]) -> Callable[..., tuple[Array, Array]]:
-    """A subclass that overrides `displacement` has lost `affine_map`, but may still call its parent's displacement."""
-    return (type(model) if is_affine(model) else parent).affine_map
+    """The one that goes with the displacement of `parent`, which a subclass may call from its own."""
+    kinds = (kind for kind in type(model).__mro__ if issubclass(kind, parent))
+    return next(kind for kind in kinds if defined_in(kind, "displacement") is parent).affine_map
 
 
 def _displacement(

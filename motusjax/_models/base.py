@@ -1,19 +1,22 @@
 """What a motion model is, and what follows by differentiation from its two defining methods."""
 
 import abc
-from collections.abc import Callable
-from functools import partial
+import inspect
+import itertools
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs.grid import Grid, anatomical_length, bounded_grid, make_grid, tiling_grid
 from .._support.arrays import AnyArray, real_dtype
 from .field import Axes, Field
+from .leverage import free_form_factors, plain_factors
 from .penalties import Penalty, tissue_penalties
 
 Parameters = Float[Array, "*parameters"]
@@ -21,9 +24,16 @@ PointMap = Callable[[Float[Array, "P d"]], Float[Array, "P d"]]
 
 # A model with more is taken to be a free-form deformation, which needs regularisation.
 FEW_PARAMETERS = 64
-# For each defining method, the hooks that stand in for it, and so no longer hold in a subclass that overrides it.
-_SHORTCUTS = ("field_on_grid", "affine_map", "coarse_model", "convert_parameters")
-_RELYING_ON = {"displacement": _SHORTCUTS, "initial": ("coarse_model", "convert_parameters", "step_scaling")}
+# For each hook, the defining methods that it was written for. It no longer holds once one of them is overridden.
+_HOOKS = {
+    "feature_size": (),
+    "parameter_bounds": (),
+    "field_on_grid": ("displacement",),
+    "affine_map": ("displacement",),
+    "coarse_model": ("initial", "displacement"),
+    "convert_parameters": (),
+    "step_scaling": ("initial",),
+}
 
 
 class Model(eqx.Module):
@@ -35,10 +45,10 @@ class Model(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for method, hooks in _RELYING_ON.items():
-            for hook in hooks:
-                if defined_in(cls, hook) is not Model and _depth(cls, method) < _depth(cls, hook):
-                    setattr(cls, hook, vars(Model)[hook])
+        for hook, methods in _HOOKS.items():
+            _check_signature(cls, hook)
+            if any(_is_outdated(cls, hook, method) for method in methods):
+                setattr(cls, hook, vars(Model)[hook])
 
     @abc.abstractmethod
     def initial(self, grid: Grid) -> Float[AnyArray, "*parameters"]:
@@ -72,12 +82,21 @@ class Model(eqx.Module):
         By default `displacement` is differentiated at every voxel.
         """
 
-        def sample(axes: Axes) -> Float[Array, "d *shape"]:
+        def along(axes: Iterable[ArrayLike]) -> Float[Array, "d *shape"]:
             points = grid_points(at).reshape(at.ndim, -1).T
             function: PointMap = partial(checked_displacement, self, parameters, grid=grid)
             for axis in axes:
                 function = partial(_differentiated, function, axis)
             return function(points).T.reshape(at.ndim, *at.shape)
+
+        @cache
+        def of_order(order: int) -> dict[Axes, Float[Array, "d *shape"]]:
+            """All at once, so that `displacement` is traced and compiled once for each order."""
+            every = list(itertools.combinations_with_replacement(range(at.ndim), order))
+            return dict(zip(every, jax.vmap(along)(np.array(every)), strict=True))
+
+        def sample(axes: Axes) -> Float[Array, "d *shape"]:
+            return of_order(len(axes))[axes] if axes and not is_affine(self) else along(axes)
 
         return Field(at, anatomical_length(grid), sample)
 
@@ -97,6 +116,9 @@ class Model(eqx.Module):
 
         It must be linear, as it also converts changes of the parameters.
         """
+        if np.shape(parameters)[1:] != np.shape(self.initial(grid)):
+            name = type(self).__name__
+            raise ValueError(f"{name} and its coarse_model have parameters of other shapes: define convert_parameters.")
         return parameters
 
     def step_scaling(self, grid: Grid, stiffness: Float[AnyArray, ""]) -> tuple[AnyArray, tuple[AnyArray, ...]]:
@@ -109,20 +131,48 @@ class Model(eqx.Module):
         Returns:
             Factors on the entries of a step, and matrices that are then applied along each axis but the last, or `()`.
         """
-        return _leverage_factors(self, grid), ()
+        displacement = eqx.Partial(checked_displacement, self, grid=grid)
+        if not is_free_form(self, grid):
+            return plain_factors(displacement, no_motion(self, grid), bounded_grid(grid, 12)), ()
+        at = tiling_grid(grid, np.maximum(2 * feature_counts(self, grid), 3))
+        return free_form_factors(displacement, no_motion(self, grid), at, stiffness), ()
 
 
 def defined_in(kind: type, method: str) -> type:
-    return kind.__mro__[_depth(kind, method)]
+    return next(parent for parent in kind.__mro__ if method in vars(parent))
 
 
-def _depth(kind: type, method: str) -> int:
-    return next(depth for depth, parent in enumerate(kind.__mro__) if method in vars(parent))
+def overrides(kind: type[Model], hook: str) -> bool:
+    return getattr(kind, hook) is not getattr(Model, hook)
+
+
+def _is_outdated(kind: type[Model], hook: str, method: str) -> bool:
+    """Whether `kind` inherits `hook` from a model that uses it with another `method`."""
+    return overrides(kind, hook) and any(
+        issubclass(parent, Model)
+        and defined_in(parent, hook) is defined_in(kind, hook)
+        and defined_in(parent, method) is not defined_in(kind, method)
+        and not getattr(getattr(parent, method), "__isabstractmethod__", False)
+        for parent in kind.__mro__
+    )
+
+
+def _check_signature(kind: type[Model], hook: str) -> None:
+    """A field or helper that only shares a hook's name would be called in its place."""
+    names = list(inspect.signature(getattr(Model, hook)).parameters)
+    takes_self = not isinstance(inspect.getattr_static(kind, hook), staticmethod | classmethod)
+    is_field = any(hook in inspect.get_annotations(parent) for parent in kind.__mro__)
+    try:
+        inspect.signature(None if is_field else getattr(kind, hook)).bind(*names[not takes_self :])  # type: ignore[arg-type]
+    except TypeError:
+        raise TypeError(
+            f"{kind.__name__}.{hook} hides the hook Model.{hook}({', '.join(names)}): rename it, or make it a method "
+            "with those arguments."
+        ) from None
 
 
 def is_affine(model: Model) -> bool:
-    kind = type(model)
-    return vars(defined_in(kind, "affine_map"))["affine_map"] is not vars(Model)["affine_map"]
+    return overrides(type(model), "affine_map")
 
 
 def is_free_form(model: Model, grid: Grid) -> bool:
@@ -171,23 +221,5 @@ def grid_points(grid: Grid) -> Float[Array, "d *shape"]:
     return jnp.stack(jnp.meshgrid(*[axis.astype(real_dtype()) for axis in grid.axes], indexing="ij"))
 
 
-def _differentiated(function: PointMap, axis: int, points: Float[Array, "P d"]) -> Float[Array, "P d"]:
+def _differentiated(function: PointMap, axis: ArrayLike, points: Float[Array, "P d"]) -> Float[Array, "P d"]:
     return jax.jvp(function, (points,), (jnp.zeros_like(points).at[:, axis].set(1),))[1]
-
-
-@eqx.filter_jit
-def _leverage_factors(model: Model, grid: Grid) -> Parameters:
-    """One over the root mean square displacement that a unit of each parameter gives."""
-    free = is_free_form(model, grid)
-    at = tiling_grid(grid, 2 * feature_counts(model, grid)) if free else bounded_grid(grid, 12)
-    points = grid_points(at).reshape(at.ndim, -1).T
-    _, pull_back = jax.vjp(lambda p: checked_displacement(model, p, points, grid), no_motion(model, grid))
-    # Random probes estimate each parameter's leverage without a Jacobian, whatever the number of parameters.
-    probes = jax.random.rademacher(jax.random.key(0), (32, *points.shape), real_dtype())
-    leverage = jax.lax.stop_gradient(jnp.sqrt((jax.lax.map(pull_back, probes)[0] ** 2).mean(0) / at.size))
-    active = leverage > 1e-6 * leverage.max()
-    if not free:
-        return 1 / jnp.where(active, leverage, 1)
-    # A parameter that does little at rest, as in a network's hidden layers or at the rim of a grid, may soon do more.
-    typical = jnp.exp(jnp.log(jnp.where(active, leverage, 1)).sum() / jnp.maximum(active.sum(), 1))
-    return 1 / jnp.maximum(leverage, typical)

@@ -82,4 +82,4 @@ def knots_of(spline: BSpline, grid: Grid) -> Knots:
 
 def is_spline(model: Model) -> TypeGuard[BSpline]:
     """Whether the parameters are the coefficients of the displacement, as they are unless a subclass says otherwise."""
-    return defined_in(type(model), "displacement") is BSpline
+    return all(defined_in(type(model), method) is BSpline for method in ("initial", "displacement"))

@@ -38,12 +38,10 @@ def preconditioner(
         xp = namespace(stiffness)
         weight = weight * xp.exp(xp.log(stiffness[BENDING]).mean())
     factors, modes = model.step_scaling(grid, weight)
-    # Only a diagonal map takes a box of bounds to a box.
-    return (
-        Scaling(*Model.step_scaling(model, grid, weight))
-        if modes and model.parameter_bounds(grid)
-        else Scaling(factors, tuple(modes))
-    )
+    if len(modes) and model.parameter_bounds(grid) is not None:
+        # Only a diagonal map takes a box of bounds to a box.
+        factors, modes = Model.step_scaling(model, grid, weight)
+    return Scaling(factors, tuple(modes))
 
 
 def _in_modes(values: AnyArray, matrices: tuple[AnyArray, ...]) -> AnyArray:
