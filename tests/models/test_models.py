@@ -76,7 +76,7 @@ def test_penalties_have_their_closed_forms(as_spline):
         mj.Folding: 18**2 * np.mean(np.maximum(-0.6 - stretch, 0) ** 2),
         mj.TotalVariation: 18**2 * np.mean(np.sqrt(stretch**2 + (b * x) ** 2 + 0.05**2) - 0.05),
     }
-    found = jax.jit(lambda p: [kind(1)(model._field(p, GRID, GRID)) for kind in expected])(parameters)
+    found = jax.jit(lambda p: [kind(1)(model.field_on_grid(p, GRID, GRID)) for kind in expected])(parameters)
     assert min(expected.values()) > 0
     assert np.allclose(found, list(expected.values()), rtol=5e-3)
 
