@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._inputs.grid import Grid
 from .._support.arrays import positive_number
-from .base import Model, Parameters, defined_in
+from .base import Model, Parameters, defined_in, is_affine
 
 
 def _affine_map(model: Model, parent: type[Model]) -> Callable[..., tuple[Array, Array]]:
@@ -87,4 +87,4 @@ class Affine(Model):
 
 def is_rigid(model: Model) -> bool:
     """Whether the parameters are a rotation vector and a translation."""
-    return defined_in(type(model), "affine_map") is Rigid
+    return is_affine(model) and defined_in(type(model), "affine_map") is Rigid

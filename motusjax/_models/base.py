@@ -25,11 +25,12 @@ PointMap = Callable[[Float[Array, "P d"]], Float[Array, "P d"]]
 # A model with more is taken to be a free-form deformation, which needs regularisation.
 FEW_PARAMETERS = 64
 # For each hook, the defining methods that it was written for. It no longer holds once one of them is overridden.
+# `is_affine` decides that for `affine_map`, which stays in place because a `displacement` may be built on it.
 _HOOKS = {
     "feature_size": (),
     "parameter_bounds": (),
     "field_on_grid": ("displacement",),
-    "affine_map": ("displacement",),
+    "affine_map": (),
     "coarse_model": ("initial", "displacement"),
     "convert_parameters": (),
     "step_scaling": ("initial",),
@@ -40,7 +41,7 @@ class Model(eqx.Module):
     """A family of displacements. Subclass it and define `initial` and `displacement` to add your own.
 
     The other methods are optional hooks with defaults that suit any model. In all of them `grid` is the reference's
-    grid. A subclass that overrides `displacement` loses its parent's shortcuts to it, so that the override is fitted.
+    grid. A subclass that overrides `displacement` is fitted with that, and not through its parent's shortcuts.
     """
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -96,6 +97,7 @@ class Model(eqx.Module):
             return dict(zip(every, jax.vmap(along)(np.array(every)), strict=True))
 
         def sample(axes: Axes) -> Float[Array, "d *shape"]:
+            # An affine displacement is too small a program for batching to pay.
             return of_order(len(axes))[axes] if axes and not is_affine(self) else along(axes)
 
         return Field(at, anatomical_length(grid), sample)
@@ -172,7 +174,7 @@ def _check_signature(kind: type[Model], hook: str) -> None:
 
 
 def is_affine(model: Model) -> bool:
-    return overrides(type(model), "affine_map")
+    return overrides(type(model), "affine_map") and not _is_outdated(type(model), "affine_map", "displacement")
 
 
 def is_free_form(model: Model, grid: Grid) -> bool:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._inputs.grid import Grid, bounded_grid
 from .._support.arrays import AnyArray, is_traced, real_dtype
 from .._support.compiling import outermost
-from .base import Model, checked_displacement, defined_in, overrides
+from .base import Model, checked_displacement, defined_in, is_affine, overrides
 from .low_rank import is_low_rank
 
 # Of the largest displacement. It leaves room for a shortcut that interpolates, or multiplies in low precision.
@@ -26,7 +26,8 @@ def check_hooks(model: Model, grid: Grid) -> None:
     if size.shape not in ((), (grid.ndim,)) or not np.all(size > 0):
         raise ValueError(f"{kind.__name__}.feature_size gave {size}: return a length in mm, or one for each axis.")
     for hook, meaning in _MEANINGS.items():
-        if overrides(kind, hook) and not defined_in(kind, hook).__module__.startswith(f"{__package__}."):
+        used = is_affine(model) if hook == "affine_map" else overrides(kind, hook)
+        if used and not defined_in(kind, hook).__module__.startswith(f"{__package__}."):
             moved = rest + np.random.default_rng(0).normal(0, 0.05, rest.shape).astype(rest.dtype)
             expected, found = (np.asarray(values) for values in _both_ways(model, moved, grid, hook))
             if found.shape != expected.shape or np.abs(found - expected).max() > _TOLERANCE * np.abs(expected).max():

@@ -70,6 +70,7 @@ def test_two_methods_are_enough_for_a_nonrigid_model(kind, phantom, kspace):
     assert error(result.motion, phantom) < 1
 
 
+@slow
 def test_steps_are_shorter_for_waves_that_bend_more():
     grid = mj.Image(np.ones((8, 8)), 30).grid
     factors = np.asarray(preconditioner(Cosines(), grid, (mj.Bending(1.0),)).factors)
@@ -144,7 +145,7 @@ def test_an_override_of_displacement_is_what_a_grid_gets(parent):
         assert np.allclose(field, np.asarray(whole) * factor, atol=1e-3)
         assert model.coarse_model(GRID, 100.0) is model
         with pytest.raises(TypeError, match="no matrix"):
-            model.affine_map(values)
+            _ = mj.Motion(model, values[None], GRID).matrix
 
 
 def test_a_subclass_that_leaves_displacement_alone_keeps_the_shortcuts():
@@ -165,6 +166,17 @@ def test_a_subclass_may_override_displacement_and_affine_map_through_super():
     motion = mj.Motion(InDegrees(), [[90, 1, 0]], GRID)
     assert np.allclose(motion.transform([[10, 0]]), [[[1, 10]]], atol=1e-4)
     assert np.allclose(motion.matrix, [[0, -1], [1, 0]], atol=1e-6)
+
+
+def test_an_override_of_displacement_may_build_on_the_inherited_affine_map():
+    class Bent(mj.Rigid):
+        def displacement(self, parameters, points, grid):
+            return self.affine_map(parameters)[1][None] + points[:, :1] ** 2 * FOOT_HEAD
+
+    motion = mj.Motion(Bent(), [[0, 1, 2]], GRID)
+    assert np.allclose(motion.displacement()[0], [1, 2] + GRID.points[..., :1] ** 2 * FOOT_HEAD)
+    with pytest.raises(TypeError, match="Only rigid motion"):
+        _ = motion.rotation
 
 
 @slow
