@@ -13,8 +13,9 @@ from .base import Model, Parameters, defined_in, is_affine
 
 
 def _affine_map(model: Model, parent: type[Model]) -> Callable[..., tuple[Array, Array]]:
-    """A subclass that overrides `displacement` has lost `affine_map`, but may still call its parent's displacement."""
-    return (type(model) if is_affine(model) else parent).affine_map
+    """The one that goes with the displacement of `parent`, which a subclass may call from its own."""
+    kinds = (kind for kind in type(model).__mro__ if issubclass(kind, parent))
+    return next(kind for kind in kinds if defined_in(kind, "displacement") is parent).affine_map
 
 
 def _displacement(
@@ -86,4 +87,4 @@ class Affine(Model):
 
 def is_rigid(model: Model) -> bool:
     """Whether the parameters are a rotation vector and a translation."""
-    return defined_in(type(model), "affine_map") is Rigid
+    return is_affine(model) and defined_in(type(model), "affine_map") is Rigid
