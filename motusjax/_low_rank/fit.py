@@ -136,10 +136,8 @@ class _Series:
         if level == 0 and self.plan.iterations:
             factors = self.metric.principal(self._explorer.widen(factors[0], self.samples[0], found), self.model.rank)
         bins = self._pooled(level, response, found, factors.weights)
-        if has_evidence and level and (chosen := self._with_chosen_stiffness(state, found, bins, _WORTH_A_ROUND)):
-            if self.grid.ndim == 2:
-                return self.round(level, self.round(level - 1, chosen._replace(weights=found.weights), False), False)
-            state = chosen
+        if has_evidence and level:
+            state = self._with_chosen_stiffness(state, found, bins, _WORTH_A_ROUND) or state
         return self._improved(level, state, factors, found, bins)
 
     def finish(self, state: Progress) -> tuple[LowRank, FrameFits]:
@@ -217,7 +215,9 @@ class _Series:
     def _shrinkage(self, state: Progress, found: FrameResiduals, bins: Bins) -> Float[np.ndarray, " R"]:
         if (choose := self._chooser(found)) is None:
             return np.ones(self.model.rank)
-        kept = shrinkage(found, pooled_scatter(bins, self.grid), choose.degrees_of_freedom(state.stiffness))
+        # A component keeps the noise that it took up under the softest penalties that it has met.
+        measured = choose.degrees_of_freedom(np.minimum(state.stiffness, first_stiffness(self.grid, 1)[0]))
+        kept = shrinkage(found, pooled_scatter(bins, self.grid), measured)
         return np.where(kept > 1 - _LEAST_SHRINKAGE, 1, kept)
 
     def _chooser(self, found: FrameResiduals) -> StiffnessChooser | None:
@@ -247,7 +247,10 @@ class _Series:
     def _minimise(
         self, level: int, bins: Bins, start: np.ndarray, stiffness: np.ndarray, iterations: int, barrier: float = 1
     ) -> Outcome:
-        budget, penalties = self._budget(iterations), level_penalties(self.problem, level, np.exp(np.log(stiffness[0]).mean()))
+        budget, penalties = (
+            self._budget(iterations),
+            level_penalties(self.problem, level),
+        )
         penalties = tuple(rescaled(term, barrier) if term.role == "folding" else term for term in penalties)
         factors = stiffness if self.plan.adaptive and level == len(self.operators) - 1 else None
         spline = spline_of(self.model)

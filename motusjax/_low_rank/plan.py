@@ -69,11 +69,8 @@ def held_out_frames(count: int) -> Bool[np.ndarray, " frames"]:
     return (np.arange(1, count + 1) * 2**0.5 % 1 < _HELD_OUT) & (count >= _FEWEST_TO_SPARE)
 
 
-def level_penalties(problem: Problem, level: int, stiffness: float) -> tuple[Penalty, ...]:
-    """Coarse levels keep only the penalties that need no grid, which would cost more there than the data do.
-
-    `stiffness` is the overall factor on the default penalties.
-    """
+def level_penalties(problem: Problem, level: int) -> tuple[Penalty, ...]:
+    """Coarse levels keep only the penalties that need no grid, which would cost more there than the data do."""
     plan = plan_of(problem)
     if level == len(plan.levels) - 1:
         return problem.penalties
@@ -81,5 +78,5 @@ def level_penalties(problem: Problem, level: int, stiffness: float) -> tuple[Pen
     guide = coarse_guide(problem, plan.levels[level].resolution)
     if plan.adaptive and problem.reference.grid.ndim == 2:
         # With neither `Sliding` nor a penalty on volume, a slice would take up whatever moves through its plane.
-        guide = Bending(guide.weight + stiffness * _SLIDING_AS_BENDING * total_weight(problem.penalties, "sliding"))
+        guide = Bending(guide.weight + _SLIDING_AS_BENDING * total_weight(problem.penalties, "sliding"))
     return (*kept, guide)

@@ -9,6 +9,9 @@ from .._inputs.grid import Grid
 from .bins import Bins
 from .series import FrameResiduals
 
+# The largest eigenvalue of a finite sample scatters about the edge of its law.
+_MARGIN = 1.25
+
 
 def pooled_scatter(bins: Bins, grid: Grid) -> Float[np.ndarray, " R"]:
     """For each component, the residual's variance as in `Evidence.scatter`, once it is averaged over the series.
@@ -41,5 +44,5 @@ def shrinkage(found: FrameResiduals, scatter: Float[np.ndarray, " R"], measured:
     """
     trust = found.trust / (found.trust.sum() + 1e-30)
     explained = trust @ (found.curvature.diagonal(0, 1, 2) * found.weights**2)
-    by_chance = (np.sqrt(trust @ found.noise) + np.sqrt(measured * scatter)) ** 2
+    by_chance = _MARGIN * (np.sqrt(trust @ found.noise) + np.sqrt(measured * scatter)) ** 2
     return np.sqrt(np.maximum(1 - (by_chance / (explained + 1e-30)) ** 2, 0).astype(float))

@@ -1,4 +1,4 @@
-"""Motion that is a matrix and a translation."""
+"""Motion that is a matrix and a translation: Eq. 20 of the paper (docs/theory.md)."""
 
 from collections.abc import Callable
 

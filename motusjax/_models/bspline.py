@@ -1,4 +1,4 @@
-"""Free-form deformation by cubic B-splines."""
+"""Free-form deformation by cubic B-splines: Eq. 21 of the paper (docs/theory.md)."""
 
 from typing import Any, TypeGuard
 

@@ -25,6 +25,9 @@ class _FreeRank(int):
     """A rank that the user did not give."""
 
 
+_UNNAMED = _FreeRank(LEAST_CHOSEN_RANK)
+
+
 class LowRank(Model):
     """A sum of B-spline components times weights, which `reconstruct` fits to all frames at once.
 
@@ -32,8 +35,8 @@ class LowRank(Model):
     mean square for each mm of weight, come strongest first, and are signed so that their largest weight is positive.
 
     Args:
-        rank: The number of components. By default `reconstruct` keeps as many as the data support, from 2 to 4.
-            A component that only fits noise is set to zero.
+        rank: The number of components. If it is not given, `reconstruct` keeps as many as the data support, from 2
+            to 4. A component that only fits noise is set to zero.
         spacing: The distance between knots in mm, as for `BSpline`.
         count: Instead of `spacing`, the number of splines, as for `BSpline`.
         smoothness: Smooth the weights in time over about this many frames. Zero leaves the frames' order unused.
@@ -49,7 +52,7 @@ class LowRank(Model):
 
     def __init__(
         self,
-        rank: int | None = None,
+        rank: int = _UNNAMED,
         *,
         spacing: Any = None,
         count: Any = None,
@@ -63,9 +66,7 @@ class LowRank(Model):
             raise ValueError(f"smoothness must be one number of frames that is not negative, not {smoothness!r}.")
         self.smoothness = float(frames)
         self.components = None if components is None else numeric(components, "components", real=True)
-        usual = len(self.components) if self.components is not None and self.components.ndim else LEAST_CHOSEN_RANK
-        self.rank = whole_number(usual if rank is None else rank, "rank")
-        self.rank = _FreeRank(self.rank) if rank is None and components is None else self.rank
+        self.rank = rank if rank is _UNNAMED and components is None else whole_number(rank, "rank")
         if self.components is not None and self.components.shape[:1] != (self.rank,):
             raise ValueError(f"components has shape {self.components.shape}; its first axis must be the rank, {rank}.")
 

@@ -8,7 +8,7 @@ then a pure number that does not depend on the image's intensity, its voxel coun
 
 import abc
 import itertools
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,7 +44,10 @@ class Penalty(eqx.Module):
     """
 
     weight: Float[Any, ""] = eqx.field(converter=_checked_weight)
-    role: ClassVar[str | None] = None
+    # Not annotated at run time, where it would reorder the fields of a subclass that has one of this name.
+    if TYPE_CHECKING:
+        role: ClassVar[str | None]
+    role = None
 
     @abc.abstractmethod
     def __call__(self, field: Field) -> Float[Array, ""]:
@@ -100,7 +103,7 @@ class Folding(Penalty):
 
     def __call__(self, field: Field) -> Float[Array, ""]:
         # Where volume is free to change, as in a ventricle, the barrier starts later and rises as high at the fold.
-        onset = 0.4 * jnp.clip(local_stiffness(field, VOLUME) ** 0.25, 0.5, 1)
+        onset = 0.4 * jnp.clip(local_stiffness(field, VOLUME) ** 0.2, 0.25, 1)
         return (0.4 * field.length) ** 2 * jnp.mean(jnp.maximum(1 - field.determinant / onset, 0) ** 2)
 
 

@@ -26,7 +26,9 @@ def warnings(subject: Subject) -> Markup:
 
 def summary(subject: Subject) -> Markup:
     pairs = {
-        name: value for name, value in result_facts(subject.result, record_of(subject.result)).items() if name not in ("penalties", "prior", "fit")
+        name: value
+        for name, value in result_facts(subject.result, record_of(subject.result)).items()
+        if name not in ("penalties", "prior", "fit")
     }
     return section("Summary", facts(pairs))
 

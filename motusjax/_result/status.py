@@ -41,7 +41,7 @@ _MESSAGES = {
     ),
     Status.NO_SIGNAL: "no signal, or too few samples with weight: the motion was left at its start",
     Status.NOT_FINITE: "the cost is not finite, so the motion was left at its start: check the model and penalties",
-    Status.AT_BOUND: "stopped at a limit of the model: raise max_entry or max_translation",
+    Status.AT_BOUND: "stopped at a limit of the model: raise max_entry or max_translation, or widen parameter_bounds",
     Status.STALLED: (
         "the optimiser stalled far from a minimum: lower a very heavy penalty's weight, and check that your own "
         "penalty or model is smooth, for example with check_gradient"

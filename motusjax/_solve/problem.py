@@ -14,6 +14,7 @@ from .._inputs.kspace import KSpace, require_kspace
 from .._models import Model
 from .._models.base import require_model
 from .._models.detail import check_knots
+from .._models.hook_checks import check_hooks
 from .._models.penalties import Penalty
 from .._support.arrays import AnyArray, changed, is_traced
 from .._support.memory import require_memory
@@ -84,6 +85,7 @@ class Problem(eqx.Module):
         grid = reference.grid
         checks.check_reference(reference)
         check_knots(model, grid)
+        check_hooks(model, grid)
         checks.check_kspace(kspace, grid)
         self.mask = None if mask is None else checks.checked_mask(mask, reference)
         self.sensitivities = checks.checked_sensitivities(sensitivities, reference, kspace)

@@ -11,7 +11,6 @@ from .._inputs.image import Image
 from .._models import Model
 from .._models.base import Parameters, feature_counts, is_free_form, no_motion
 from .._models.bspline import is_spline, knots_of
-from .._models.hook_checks import check_hooks
 from .._models.scaling import preconditioner
 from .._motion import Motion
 from .._motion.motion import has_field_of_view
@@ -25,7 +24,6 @@ def start_parameters(
     start: Motion | None, model: Model, grid: Grid, frames: int
 ) -> Float[AnyArray, " frames *parameters"]:
     """The parameters of `model` that come closest to `start`, for each frame."""
-    check_hooks(model, grid)
     found: AnyArray
     if start is None:
         found = np.asarray(model.initial(grid), real_dtype())[None]

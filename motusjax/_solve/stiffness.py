@@ -21,15 +21,17 @@ from .._support.arrays import AnyArray, along_axes, real_dtype
 from .._support.compiling import quick_jit
 from .._uncertainty.contrast import contrast_of, matrix_power, scaled
 from .._uncertainty.deformable import lumped
-from .problem import Problem
+from .problem import Problem, plan_of
 
 Nodes = Float[np.ndarray, "2 *nodes"]
 
 # The degrees of freedom with which the whole image's factor votes at each node, where the data say little.
 _SHARED_VOTE = 5.0
 # The limits on the factors, for bending and for volume. Below them a field folds before it fits better.
-_SOFTEST, _STIFFEST = (0.02, 0.001), 100.0
+_SOFTEST, _STIFFEST = (0.005, 0.001), 100.0
 _OVERRELAXATION = 1.6
+# In voxels: the displacement that the aliasing of a reference imitates in samples that fill its band.
+_ALIASING = 0.2
 _WAVES = 12
 # Tissue flows through a slice, so its area is far freer to change than a volume is.
 _SLICE_INCOMPRESSIBILITY = 0.03
@@ -62,6 +64,9 @@ class StiffnessChooser:
         self._nodes, self._probes = stiffness_nodes(self._grid), probe_grid(model, self._grid, 2)
         self._length = anatomical_length(self._grid)
         self._weights = [float(total_weight(problem.penalties, role)) for role in ("bending", "sliding", "volume")]
+        # Near the reference's own band, its aliasing passes for motion and leaves no residual.
+        voxel = np.prod(self._grid.spacing) ** (1 / self._grid.ndim)
+        self._discretisation = (_ALIASING * voxel * min(voxel / plan_of(problem).levels[-1].resolution, 1) ** 2) ** 2
         self._shares = self._pooled(np.ones(self._probes.shape))
         contrast = contrast_of(problem.reference, problem.sensitivities, problem.mask, evidence)
         tensors = scaled(lumped(contrast, self._nodes), matrix_power(evidence.sensitivity.mean(0), 0.5))
@@ -102,7 +107,9 @@ class StiffnessChooser:
         weight = np.exp(self._pooled(np.tensordot(shares, np.log(local + 1e-9), 1)) / self._shares)
         measured = self._measured(weight, volume * stiffness[1])
         # The fit has absorbed as much of the noise as it has degrees of freedom.
-        variance = scatter / max(1 - measured.sum() / measurements, 0.25) + 1e-30
+        variance = (scatter + self._discretisation / measurements) / max(
+            1 - measured.sum() / measurements, 0.25
+        ) + 1e-30
         # A further component takes up noise that costs about half as much as its degrees of freedom.
         measured = measured * float(__import__("os").environ.get("RF", (1 + rank) / 2))
         chosen = np.stack(

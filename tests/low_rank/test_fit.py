@@ -34,8 +34,7 @@ def test_components_have_a_fixed_scale_order_and_sign():
     weights, tissue = result.motion.parameters, np.abs(result.reference.array)
     fields = np.asarray(mj.Motion(result.motion.model, np.eye(2), result.motion.grid).displacement())
     np.testing.assert_allclose(np.einsum("rxyd,sxyd,xy", fields, fields, tissue / tissue.sum()), np.eye(2), atol=0.03)
-    products = weights.T @ weights
-    assert products[0, 0] > products[1, 1] > 1e3 * abs(products[0, 1])
+    assert weights[:, 0] @ weights[:, 0] > weights[:, 1] @ weights[:, 1] and abs(np.corrcoef(weights.T)[0, 1]) < 1e-3
     assert (weights.max(0) > -weights.min(0)).all()
 
 
@@ -110,8 +109,10 @@ def test_an_interrupted_fit_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(joint, "pool", second_fails)
     with pytest.raises(KeyboardInterrupt):
         scenes.fit(checkpoint=tmp_path)
-    resumed = scenes.fit(checkpoint=tmp_path)
-    assert len(calls) == len(list(tmp_path.glob("*.npz"))) + 1
+    resumed, in_two_runs = scenes.fit(checkpoint=tmp_path), len(calls)
+    scenes.fit()
+    # Only the round that was interrupted is done twice.
+    assert in_two_runs == len(calls) - in_two_runs + 1
     np.testing.assert_array_equal(resumed.motion.parameters, whole.motion.parameters)
 
 

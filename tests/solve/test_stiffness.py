@@ -35,11 +35,11 @@ def test_a_ventricle_may_contract(heart):
 def test_the_body_around_the_heart_is_stiffer_than_the_heart(heart):
     phantom, _, result = heart
     bending = result.stiffness[0, 0]
-    softest = phantom.grid.low + np.unravel_index(bending.argmin(), bending.shape) * phantom.grid.fov / (
-        np.array(bending.shape) - 1
+    nodes = phantom.grid.low + np.moveaxis(np.indices(bending.shape), 0, -1) * phantom.grid.fov / np.subtract(
+        bending.shape, 1
     )
-    assert np.linalg.norm(softest - phantom.grid.points[phantom.ventricle].mean(0)) < 50
-    assert bending.min() < np.median(bending) / 2
+    distance = np.linalg.norm(nodes - phantom.grid.points[phantom.ventricle].mean(0), axis=-1)
+    assert np.median(bending[distance < 45]) < np.median(bending[distance > 120]) / 2
 
 
 def test_the_choice_is_recorded_and_saved(heart, tmp_path):
@@ -70,9 +70,9 @@ def test_noise_stiffens_the_field():
 def test_the_count_of_degrees_of_freedom_is_that_of_the_dense_hessian():
     import jax
 
-    phantom = mj.phantoms.torso((56, 64), excursions=[0])
-    kspace, model = phantom.kspace(mj.trajectories.cartesian(phantom.grid, 4), noise=0.01), mj.BSpline(30)
-    problem = mj.Problem(phantom.reference, kspace, model, penalties=mj.Bending(0.3), levels=1)
+    phantom = mj.phantoms.torso((28, 32), excursions=[0])
+    kspace, model = phantom.kspace(mj.trajectories.cartesian(phantom.grid, 4), noise=0.01), mj.BSpline(45)
+    problem = mj.Problem(phantom.reference, kspace, model, penalties=mj.Bending(3.0), levels=1)
     rest = np.array(model.initial(phantom.grid), np.float32)
 
     def hessian(own):

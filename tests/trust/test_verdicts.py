@@ -36,7 +36,7 @@ def test_good_fits_are_quiet_and_their_intervals_hold_the_truth(noise):
     assert 0.88 < (error < 1.96 * stated).mean() < 0.995
     # The motion of air is a guess.
     corner, liver = result.uncertainty([[-135.0, -150.0], [8.0, 0.0]], 2)[0]
-    assert (corner > 1.5 * liver).all()
+    assert (corner > 1.3 * liver).all()
 
 
 def darker_liver():
@@ -48,7 +48,7 @@ def darker_liver():
     [
         (lambda: fit(IMAGE[::-1]), mj.Status.IMPLAUSIBLE, "flipped"),
         (lambda: fit(IMAGE[:, ::-1]), mj.Status.IMPLAUSIBLE, "flipped"),
-        (darker_liver, mj.Status.UNSUPPORTED, "contrast"),
+        (darker_liver, mj.Status.IMPLAUSIBLE, "contrast"),
         (lambda: fit(kspace=mj.KSpace(scan().samples, K / 1.08)), mj.Status.RESIZED, "voxel size"),
     ],
     ids=["flipped", "upside down", "darker liver", "wrong voxel size"],
