@@ -128,7 +128,7 @@ class Model(eqx.Module):
 
         Args:
             grid: The reference's grid.
-            stiffness: The total weight of the penalties on second derivatives.
+            stiffness: The total weight of the penalties on second derivatives, taken to be above zero.
 
         Returns:
             Factors on the entries of a step, and matrices that are then applied along each axis but the last, or `()`.

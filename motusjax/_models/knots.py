@@ -75,4 +75,4 @@ class Knots(NamedTuple):
             wavenumbers.append(np.sqrt(np.maximum(values, 0)) * (anatomical_length(self.grid) / step) ** 2)
         bending = np.square(sum(np.ix_(*wavenumbers))).astype(real_dtype())
         # Most of an image is flat, where the data resist about a tenth as much as on average.
-        return ((1 + (10 * stiffness + 0.1) * bending) ** -0.5)[..., None], tuple(modes)
+        return ((1 + 10 * stiffness * bending) ** -0.5)[..., None], tuple(modes)

@@ -38,7 +38,7 @@ def free_form_factors(
     """
     length, signs = anatomical_length(at), _signs(32, at)
     # The same balance of data and bending as for the modes of a spline.
-    bends = jnp.sqrt(10 * stiffness + 0.1) * length**2 * jax.vmap(lambda z: _laplacian_transposed(z, at))(signs[16:])
+    bends = jnp.sqrt(10 * stiffness) * length**2 * jax.vmap(lambda z: _laplacian_transposed(z, at))(signs[16:])
     probes = signs[:16] + bends.astype(signs.dtype)
     directions = jax.random.rademacher(jax.random.key(1), rest.shape, rest.dtype)
 

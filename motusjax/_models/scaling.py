@@ -10,6 +10,9 @@ from .base import Model
 from .field import BENDING, Stiffness
 from .penalties import Penalty, total_weight
 
+# Even with no penalty, smooth steps should come first.
+_LEAST_STIFFNESS = 0.01
+
 
 class Scaling(NamedTuple):
     """A linear map under which a step of unit length moves tissue by about 1 mm.
@@ -33,7 +36,7 @@ def preconditioner(
     model: Model, grid: Grid, penalties: tuple[Penalty, ...], stiffness: Stiffness | None = None
 ) -> Scaling:
     # Sliding has given way over much of a real field.
-    weight = total_weight(penalties, "bending") + 0.2 * total_weight(penalties, "sliding")
+    weight = total_weight(penalties, "bending") + 0.2 * total_weight(penalties, "sliding") + _LEAST_STIFFNESS
     if stiffness is not None:
         xp = namespace(stiffness)
         weight = weight * xp.exp(xp.log(stiffness[BENDING]).mean())

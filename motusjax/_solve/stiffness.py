@@ -80,7 +80,6 @@ class StiffnessChooser:
         stiffness: Nodes,
         scatter: float,
         measurements: float,
-        rank: int = 1,
     ) -> Choice:
         """
         Args:
@@ -89,7 +88,6 @@ class StiffnessChooser:
             stiffness: The factors with which they were fitted.
             scatter: The residual's variance, as in `Evidence`.
             measurements: The number of independent real numbers in the samples.
-            rank: The number of components that the fields are made of.
         """
         bending, sliding, volume = self._weights
         bends, growths = strain_energies(self._model, np.asarray(parameters, real_dtype()), self._grid)
@@ -110,8 +108,6 @@ class StiffnessChooser:
         variance = (scatter + self._discretisation / measurements) / max(
             1 - measured.sum() / measurements, 0.25
         ) + 1e-30
-        # A further component takes up noise that costs about half as much as its degrees of freedom.
-        measured = measured * float(__import__("os").environ.get("RF", (1 + rank) / 2))
         chosen = np.stack(
             [_balanced(*terms) for terms in zip(measured, energies / variance, _SOFTEST, strict=True)]
         ).astype(stiffness.dtype)
