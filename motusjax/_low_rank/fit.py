@@ -9,7 +9,6 @@ from jaxtyping import Float, Int
 
 from .._evidence import Deformation
 from .._evidence.deformation import deformation
-from .._evidence.residual import residual_evidence
 from .._inputs.grid import anatomical_length
 from .._models import LowRank, is_low_rank
 from .._models.low_rank import spline_of, with_components
@@ -23,7 +22,7 @@ from .._solve.objective import select_samples
 from .._solve.outcome import Budget, Outcome
 from .._solve.prepare import prepare
 from .._solve.problem import plan_of
-from .._solve.stiffness import StiffnessChooser, first_stiffness
+from .._solve.stiffness import first_stiffness
 from .._solve.summary import FrameFits, shows_anatomy
 from .._support.arrays import real_dtype
 from .._support.threads import one_blas_thread, run_on_threads
@@ -32,9 +31,9 @@ from .components import fit_components
 from .explore import Explorer
 from .factors import Factors, TissueMetric, first_factors
 from .plan import held_out_frames, level_penalties, schedule
-from .regularisation import pooled_scatter, shrinkage
+from .regularisation import SeriesEvidence
 from .response import Exact, Response, tabulate
-from .series import FrameResiduals, has_signal, sweep, weighted_residual
+from .series import FrameResiduals, has_signal, sweep
 from .summary import summarise
 from .weights import Prior, Weights
 from .workers import Workers
@@ -45,10 +44,12 @@ _MARGIN = 0.1
 _TERMS_PER_COLUMN, _FEW_TERMS = 2.4, 100
 # The factors on the barrier against folds in the extra rounds of a fit that has one.
 _BARRIERS = (10, 100)
-# How often the stiffness may follow the evidence, and the least shrinkage of a component that is worth a further pass.
-_MOST_CHANGES, _LEAST_SHRINKAGE = 3, 0.02
+# How often the stiffness may follow the evidence.
+_MOST_CHANGES = 3
 # The least factor by which the stiffness is changed, as a round fits many bins.
 _WORTH_A_ROUND = 2.5
+# The least factor on the default tolerance.
+_TIGHTEST = 0.15
 
 
 class Progress(NamedTuple):
@@ -121,7 +122,7 @@ class _Series:
         wanted = (self.model.rank + 1) * (4 if self.grid.ndim == 2 else 2)
         # Spare room in the last chunk costs nothing, so it is filled with further bins.
         self.bins = min(len(problem.kspace), -(-wanted // workers.chunk) * workers.chunk)
-        self._stiffness_chooser: StiffnessChooser | None = None
+        self._evidence = SeriesEvidence(problem, spline_of(self.model), self.samples[-1])
 
     def compile(self, level: int) -> None:
         """Levels compile side by side sooner than one after another."""
@@ -156,7 +157,7 @@ class _Series:
                 break
             state = self._improved(last, state, factors, found, bins, barrier)
         known = has_signal(self.samples[last]) | (self.model.smoothness > 0)
-        kept = self._shrinkage(state, found, bins)
+        kept = self._evidence.shrinkage(found, bins, state.stiffness)
         factors = Factors(state.components, found.weights * known[:, None] * kept)
         factors = self.metric.principal(factors, self.model.rank, separate=True)
         if (kept < 1).any():
@@ -181,7 +182,7 @@ class _Series:
     ) -> Progress:
         outcome = self._minimise(level, bins, factors.components, state.stiffness, self.plan.iterations, barrier)
         status = Status.CONVERGED if outcome.stopped else Status.ITERATION_LIMIT
-        status = Status.STALLED if outcome.stalled(self._budget(0), self.length) else status
+        status = Status.STALLED if outcome.stalled(self._budget(0, state.stiffness), self.length) else status
         components, weights = self.metric.principal(
             Factors(np.asarray(outcome.point), factors.weights), self.model.rank
         )
@@ -197,39 +198,18 @@ class _Series:
         self, state: Progress, found: FrameResiduals, bins: Bins, least: float
     ) -> Progress | None:
         """None if the stiffness is not the fit's to choose, or would change by a factor under `least`."""
-        if not self.plan.adaptive or state.changes >= _MOST_CHANGES or (choose := self._chooser(found)) is None:
+        if not self.plan.adaptive or state.changes >= _MOST_CHANGES:
             return None
-        rank = max(int(np.count_nonzero(self._shrinkage(state, found, bins))), 1)
-        fields, cells = np.tensordot(bins.weights, state.components, 1), np.count_nonzero(bins.samples.root_weights)
-        choice = choose(fields, bins.shares, state.stiffness, pooled_scatter(bins, self.grid)[0], 2 * int(cells), rank)
+        choice = self._evidence.stiffness(found, bins, state.components, state.stiffness)
         if choice.change <= least:
             return None
         if not state.changes:
             # A reference that does not match shows under the default penalties, and no other weights should hide it.
             deformed = self._deformation(Factors(state.components, found.weights))[1]
-            if implausible(deformed).mean() > 0.5:
+            if implausible(deformed, self.problem).mean() > 0.5:
                 return None
             state = state._replace(strains=np.array(deformed[1:], np.float32))
         return state._replace(stiffness=choice.stiffness, changes=np.asarray(state.changes + 1))
-
-    def _shrinkage(self, state: Progress, found: FrameResiduals, bins: Bins) -> Float[np.ndarray, " R"]:
-        if (choose := self._chooser(found)) is None:
-            return np.ones(self.model.rank)
-        # A component keeps the noise that it took up under the softest penalties that it has met.
-        measured = choose.degrees_of_freedom(np.minimum(state.stiffness, first_stiffness(self.grid, 1)[0]))
-        kept = shrinkage(found, pooled_scatter(bins, self.grid), measured)
-        return np.where(kept > 1 - _LEAST_SHRINKAGE, 1, kept)
-
-    def _chooser(self, found: FrameResiduals) -> StiffnessChooser | None:
-        """It is made once, from a few frames, as all have much the same weighting of k-space."""
-        frames = np.flatnonzero(found.trust > 0)
-        if self._stiffness_chooser is None and self.plan.iterations and len(frames):
-            frames = frames[:: -(-len(frames) // 16)]
-            samples = self.samples[-1].rows(frames)
-            residual = weighted_residual(FrameResiduals(*(array[frames] for array in found)), samples)
-            evidence = residual_evidence(samples, residual, found.gain[frames], self.grid)
-            self._stiffness_chooser = StiffnessChooser(self.problem, spline_of(self.model), evidence)
-        return self._stiffness_chooser
 
     @functools.cached_property
     def _explorer(self) -> Explorer:
@@ -247,10 +227,7 @@ class _Series:
     def _minimise(
         self, level: int, bins: Bins, start: np.ndarray, stiffness: np.ndarray, iterations: int, barrier: float = 1
     ) -> Outcome:
-        budget, penalties = (
-            self._budget(iterations),
-            level_penalties(self.problem, level),
-        )
+        budget, penalties = self._budget(iterations, stiffness), level_penalties(self.problem, level)
         penalties = tuple(rescaled(term, barrier) if term.role == "folding" else term for term in penalties)
         factors = stiffness if self.plan.adaptive and level == len(self.operators) - 1 else None
         spline = spline_of(self.model)
@@ -261,8 +238,10 @@ class _Series:
         model, problem = with_components(self.model, components), self.problem
         return deformation(model, weights, self.grid, problem.reference.array, problem.mask)  # type: ignore[return-value]
 
-    def _budget(self, iterations: int) -> Budget:
-        return Budget(np.asarray(iterations, np.int32), np.asarray(self.plan.tolerance, real_dtype()))
+    def _budget(self, iterations: int, stiffness: np.ndarray) -> Budget:
+        """A soft field goes on moving where the cost hardly falls, so the default tolerance follows the stiffness."""
+        factor = np.clip(np.exp(np.log(stiffness[0]).mean() / 2), _TIGHTEST, 1) if self.plan.own_tolerance else 1
+        return Budget(np.asarray(iterations, np.int32), np.asarray(factor * self.plan.tolerance, real_dtype()))
 
     def _coarse_residual(self, level: int, found: FrameResiduals, state: Progress) -> Float[np.ndarray, " frames"]:
         coarse = level == 0 or shows_anatomy(self.plan.levels[level], self.grid)

@@ -13,7 +13,7 @@ from .._models.detail import finest_resolution
 from .._models.low_rank import MOST_CHOSEN_RANK, rank_is_free
 from .._models.penalties import Bending, Penalty, total_weight
 from .._solve import Problem
-from .._solve.adaptive import coarse_guide, left_to_data
+from .._solve.adaptive import coarse_guide, is_free_slice, left_to_data
 from .._solve.coil_shading import for_deep_tissue
 from .._solve.levels import used_samples, within
 from .._solve.problem import plan_of, replanned
@@ -53,7 +53,7 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
     )
     defaults = for_deep_tissue(model.default_penalties(grid, supported), reference, problem.sensitivities)
     problem = changed(problem, penalties=problem.penalties if "penalties" in given else defaults)
-    return left_to_data(replanned(problem, levels=levels, supported=supported))
+    return left_to_data(replanned(problem, levels=levels, supported=supported, own_tolerance="tolerance" not in given))
 
 
 def schedule(problem: Problem) -> list[int]:
@@ -76,7 +76,7 @@ def level_penalties(problem: Problem, level: int) -> tuple[Penalty, ...]:
         return problem.penalties
     kept = (term for term in problem.penalties if term.role == "bending")
     guide = coarse_guide(problem, plan.levels[level].resolution)
-    if plan.adaptive and problem.reference.grid.ndim == 2:
+    if is_free_slice(problem):
         # With neither `Sliding` nor a penalty on volume, a slice would take up whatever moves through its plane.
         guide = Bending(guide.weight + _SLIDING_AS_BENDING * total_weight(problem.penalties, "sliding"))
     return (*kept, guide)

@@ -30,8 +30,13 @@ def left_to_data(problem: Problem, stored: Model | None = None) -> Problem:
     )
 
 
+def is_free_slice(problem: Problem) -> bool:
+    """Whether the fit starts with little penalty on volume."""
+    return plan_of(problem).adaptive and problem.reference.grid.ndim == 2
+
+
 def coarse_guide(problem: Problem, resolution: float) -> Penalty:
     """What a coarse level adds, to keep the field from bending in ways that its samples cannot see."""
     grid = problem.reference.grid
     guide = resolution_bending(grid, resolution)
-    return rescaled(guide, _SLICE_GUIDANCE) if plan_of(problem).adaptive and grid.ndim == 2 else guide
+    return rescaled(guide, _SLICE_GUIDANCE) if is_free_slice(problem) else guide

@@ -10,6 +10,7 @@ from .._models import Model, is_low_rank
 from .._models.base import checked_displacement, no_motion
 from .._result.status import FAILED, Status
 from .._support.arrays import real_dtype
+from .adaptive import is_free_slice
 from .problem import Problem
 from .summary import FrameFits
 
@@ -21,6 +22,8 @@ _LARGE_MOTION, _LARGE_RESIDUAL = 1 / 6, 1 / 18
 _BLIND = 1e-3
 # Deep breaths reach about 0.2 and 0.5.
 _MOST_COMPRESSION, _MOST_SHEAR = 0.36, 0.75
+# A slice whose area is free to change, as a heart needs.
+_MOST_SLICE_COMPRESSION = 0.5
 _MOST_GROWTH = 0.07
 # An outlier has this many times the usual residual's variance.
 _OUTLIER, _FEWEST_PEERS = 9.0, 3
@@ -35,7 +38,7 @@ def judged(problem: Problem, fits: FrameFits) -> Int[np.ndarray, " frames"]:
     assert evidence is not None
     length, deformed = anatomical_length(grid), evidence.deformation
     before = np.asarray(fits.residual_before) ** 2 * evidence.power.sum(1)
-    torn = implausible(deformed)
+    torn = implausible(deformed, problem)
     unsupported = _unsupported(evidence, before, length, is_low_rank(problem.model))
     outliers = _outliers(evidence, before, length)
     # All frames share the reference, so if many say that it does not match, the others' motion is in doubt too.
@@ -54,8 +57,10 @@ def judged(problem: Problem, fits: FrameFits) -> Int[np.ndarray, " frames"]:
     return np.where(open_to_doubt, np.select(list(findings.values()), list(findings), 0), status).astype(np.int32)
 
 
-def implausible(deformed: Deformation) -> Frames:
-    return np.hypot(deformed.compression / _MOST_COMPRESSION, deformed.shear / _MOST_SHEAR) > 1
+def implausible(deformed: Deformation, problem: Problem) -> Frames:
+    """`deformed` is of the fit before its stiffness followed the evidence."""
+    most = _MOST_SLICE_COMPRESSION if is_free_slice(problem) else _MOST_COMPRESSION
+    return np.hypot(deformed.compression / most, deformed.shear / _MOST_SHEAR) > 1
 
 
 def _undetermined(evidence: Evidence, model: Model, grid: Grid) -> Frames:

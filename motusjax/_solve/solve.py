@@ -122,7 +122,7 @@ def fit_frames(
     evidence, stiffness = None if is_traced(fits, samples, least) else evidence_of(fit), None
     if plan.adaptive and evidence is not None:
         # A reference that does not match shows under the default penalties, and no other weights should hide it.
-        sound = ~np.isin(status, FAILED) & evidence.fitted & ~implausible(evidence.deformation)
+        sound = ~np.isin(status, FAILED) & evidence.fitted & ~implausible(evidence.deformation, problem)
         fit, evidence, stiffness = refined(problem, levels, fit, evidence, sound, evidence_of)
         if fit.iterations.any():
             iterations, status = iterations + fit.iterations, frame_status(problem, [*fits[:-1], fit], samples[-1])
