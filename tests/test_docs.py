@@ -7,7 +7,7 @@ from docs.public_names import public_names
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("gradients.md", "extending.md", "raw-scans.md", "strain.md")
+SLOW = ("gradients.md", "extending.md", "raw-scans.md", "strain.md", "choosing.md")
 
 
 def examples(page):
