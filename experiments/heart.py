@@ -116,16 +116,24 @@ def on_phantom(out: Output) -> None:
     """Twelve seconds of a scan that is neither gated nor held, in frames of a tenth of a second."""
     seconds = np.arange(120) / 10
     breaths, beats = mj.phantoms.breathing(len(seconds), frames_per_breath=37), np.sin(np.pi * seconds / 0.87) ** 2
-    phantom = mj.phantoms.torso((48, 40, 46), breaths, contractions=beats, ejection_fraction=EJECTION_FRACTION)
+    phantom = mj.phantoms.torso(
+        (48, 40, 46), excursions=breaths, contractions=beats, ejection_fraction=EJECTION_FRACTION
+    )
     spokes = mj.trajectories.golden_means(len(seconds) * 30, 48, 7.1).reshape(len(seconds), -1, 3)
     motion = mj.reconstruct(phantom.reference, phantom.kspace(spokes, noise=0.02), mj.LowRank()).motion
-    volumes, weights = np.asarray(motion.volume(phantom.ventricle)), np.asarray(motion.parameters)
+    # A mask of the reference's 7 mm voxels would have a twelfth of its volume in the wall, which does not contract.
+    fine = mj.phantoms.torso((192, 160, 184), excursions=0, contractions=[0])
+    volumes, weights = (
+        np.asarray(motion.volume(mj.Image(fine.ventricle, fine.grid.spacing))),
+        np.asarray(motion.parameters),
+    )
     courses = {"breathing": np.reshape(breaths, (len(seconds), -1))[:, 0], "heartbeat": beats}
     matches = np.abs(np.corrcoef(list(courses.values()), weights.T)[:2, 2:])
     rows = [[name, int(row.argmax()), row.max()] for name, row in zip(courses, matches, strict=True)]
     out.table(f"The best match among {weights.shape[1]} components", ["Motion", "Component", "Correlation"], rows)
     # End-diastole and end-systole of a line through all frames, as the extremes would be those of the noise.
     slope, full = np.polyfit(beats, volumes, 1)
+    out.note(f"Ejection fraction: {-100 * slope / full:.1f} %, of a true {100 * EJECTION_FRACTION:.0f} %.")
     out.at_least("The weaker correlation", matches.max(1).min(), 0.95)
     out.at_most("Error of the ejection fraction, points", 100 * abs(-slope / full - EJECTION_FRACTION), 3)
     figure = Figure(figsize=(8, 4), layout="constrained")

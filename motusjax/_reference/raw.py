@@ -17,6 +17,7 @@ from .._inputs.pooling import Frames
 from .._models import LowRank, Model, is_affine, is_low_rank
 from .._models.base import require_model
 from .._models.detail import finest_resolution
+from .._models.low_rank import rank_is_free
 from .._motion import Motion
 from .._motion.motion import training_record
 from .._reconstruct import check_option_names, reconstruct
@@ -127,7 +128,7 @@ def reconstruct_raw(
         if settings.get("resolution") is None:
             settings["resolution"] = _resolution(blank, model, last or fine)
         # Frames on their own say little about a field, so the early rounds fit them jointly.
-        own = model if last or whole or is_low_rank(model) else LowRank(rank=2)
+        own = model if last or whole or (is_low_rank(model) and not rank_is_free(model)) else LowRank(rank=2)
         with warnings.catch_warnings():
             if not last:
                 warnings.simplefilter("ignore", UserWarning)
