@@ -48,8 +48,6 @@ _BARRIERS = (10, 100)
 _MOST_CHANGES = 3
 # The least factor by which the stiffness is changed, as a round fits many bins.
 _WORTH_A_ROUND = 2.5
-# The least factor on the default tolerance.
-_TIGHTEST = 0.15
 
 
 class Progress(NamedTuple):
@@ -182,7 +180,7 @@ class _Series:
     ) -> Progress:
         outcome = self._minimise(level, bins, factors.components, state.stiffness, self.plan.iterations, barrier)
         status = Status.CONVERGED if outcome.stopped else Status.ITERATION_LIMIT
-        status = Status.STALLED if outcome.stalled(self._budget(0, state.stiffness), self.length) else status
+        status = Status.STALLED if outcome.stalled(self._budget(0), self.length) else status
         components, weights = self.metric.principal(
             Factors(np.asarray(outcome.point), factors.weights), self.model.rank
         )
@@ -227,7 +225,7 @@ class _Series:
     def _minimise(
         self, level: int, bins: Bins, start: np.ndarray, stiffness: np.ndarray, iterations: int, barrier: float = 1
     ) -> Outcome:
-        budget, penalties = self._budget(iterations, stiffness), level_penalties(self.problem, level)
+        budget, penalties = self._budget(iterations), level_penalties(self.problem, level)
         penalties = tuple(rescaled(term, barrier) if term.role == "folding" else term for term in penalties)
         factors = stiffness if self.plan.adaptive and level == len(self.operators) - 1 else None
         spline = spline_of(self.model)
@@ -238,10 +236,8 @@ class _Series:
         model, problem = with_components(self.model, components), self.problem
         return deformation(model, weights, self.grid, problem.reference.array, problem.mask)  # type: ignore[return-value]
 
-    def _budget(self, iterations: int, stiffness: np.ndarray) -> Budget:
-        """A soft field goes on moving where the cost hardly falls, so the default tolerance follows the stiffness."""
-        factor = np.clip(np.exp(np.log(stiffness[0]).mean() / 2), _TIGHTEST, 1) if self.plan.own_tolerance else 1
-        return Budget(np.asarray(iterations, np.int32), np.asarray(factor * self.plan.tolerance, real_dtype()))
+    def _budget(self, iterations: int) -> Budget:
+        return Budget(np.asarray(iterations, np.int32), np.asarray(self.plan.tolerance, real_dtype()))
 
     def _coarse_residual(self, level: int, found: FrameResiduals, state: Progress) -> Float[np.ndarray, " frames"]:
         coarse = level == 0 or shows_anatomy(self.plan.levels[level], self.grid)

@@ -53,7 +53,7 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
     )
     defaults = for_deep_tissue(model.default_penalties(grid, supported), reference, problem.sensitivities)
     problem = changed(problem, penalties=problem.penalties if "penalties" in given else defaults)
-    return left_to_data(replanned(problem, levels=levels, supported=supported, own_tolerance="tolerance" not in given))
+    return left_to_data(replanned(problem, levels=levels, supported=supported))
 
 
 def schedule(problem: Problem) -> list[int]:

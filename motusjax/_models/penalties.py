@@ -103,7 +103,7 @@ class Folding(Penalty):
 
     def __call__(self, field: Field) -> Float[Array, ""]:
         # Where volume is free to change, as in a ventricle, the barrier starts later and rises as high at the fold.
-        onset = 0.4 * jnp.clip(local_stiffness(field, VOLUME) ** 0.2, 0.25, 1)
+        onset = 0.4 * jnp.clip(local_stiffness(field, VOLUME) ** 0.25, 0.5, 1)
         return (0.4 * field.length) ** 2 * jnp.mean(jnp.maximum(1 - field.determinant / onset, 0) ** 2)
 
 

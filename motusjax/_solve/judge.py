@@ -23,7 +23,7 @@ _BLIND = 1e-3
 # Deep breaths reach about 0.2 and 0.5.
 _MOST_COMPRESSION, _MOST_SHEAR = 0.36, 0.75
 # A slice whose area is free to change, as a heart needs.
-_MOST_SLICE_COMPRESSION = 0.5
+_MOST_SLICE_COMPRESSION = 0.4
 _MOST_GROWTH = 0.07
 # An outlier has this many times the usual residual's variance.
 _OUTLIER, _FEWEST_PEERS = 9.0, 3

@@ -38,9 +38,8 @@ _WORTH_A_REFIT, _WORTH_A_DEAR_REFIT = 1.6, 5.0
 class Plan:
     """`supported` is the detail in mm that a frame's samples resolve; the rest are `Problem`'s options, resolved.
 
-    With `own_penalties` or `own_tolerance` the user gave none, so a fit may change it. With `adaptive` it chooses the
-    weights from the data.
-    `fitted_model` is fitted in the place of the problem's, whose parameters must hold its fields exactly.
+    With `own_penalties` the user gave none, so a fit may change their weights. With `adaptive` it chooses them from the
+    data. `fitted_model` is fitted in the place of the problem's, whose parameters must hold its fields exactly.
     """
 
     levels: tuple[Level, ...]
@@ -53,7 +52,6 @@ class Plan:
     tolerance: float
     accuracy: float
     own_penalties: bool = False
-    own_tolerance: bool = False
     adaptive: bool = False
     fitted_model: Model | None = None
 

@@ -28,7 +28,7 @@ Nodes = Float[np.ndarray, "2 *nodes"]
 # The degrees of freedom with which the whole image's factor votes at each node, where the data say little.
 _SHARED_VOTE = 5.0
 # The limits on the factors, for bending and for volume. Below them a field folds before it fits better.
-_SOFTEST, _STIFFEST = (0.005, 0.001), 100.0
+_SOFTEST, _STIFFEST = (0.02, 0.001), 100.0
 _OVERRELAXATION = 1.6
 # In voxels: the displacement that the aliasing of a reference imitates in samples that fill its band.
 _ALIASING = 0.2
