@@ -117,14 +117,12 @@ def on_phantom(out: Output) -> None:
     seconds = np.arange(120) / 10
     breaths, beats = mj.phantoms.breathing(len(seconds), frames_per_breath=37), np.sin(np.pi * seconds / 0.87) ** 2
     phantom = mj.phantoms.torso(
-        (48, 40, 46), excursions=breaths, contractions=beats, ejection_fraction=EJECTION_FRACTION
+        (80, 66, 76), excursions=breaths, contractions=beats, ejection_fraction=EJECTION_FRACTION
     )
     spokes = mj.trajectories.golden_means(len(seconds) * 30, 48, 7.1).reshape(len(seconds), -1, 3)
     motion = mj.reconstruct(phantom.reference, phantom.kspace(spokes, noise=0.02), mj.LowRank()).motion
-    # A mask of the reference's 7 mm voxels would have a twelfth of its volume in the wall, which does not contract.
-    fine = mj.phantoms.torso((192, 160, 184), excursions=0, contractions=[0])
     volumes, weights = (
-        np.asarray(motion.volume(mj.Image(fine.ventricle, fine.grid.spacing))),
+        np.asarray(motion.volume(phantom.ventricle)),
         np.asarray(motion.parameters),
     )
     courses = {"breathing": np.reshape(breaths, (len(seconds), -1))[:, 0], "heartbeat": beats}

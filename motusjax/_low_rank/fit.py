@@ -225,7 +225,8 @@ class _Series:
     def _minimise(
         self, level: int, bins: Bins, start: np.ndarray, stiffness: np.ndarray, iterations: int, barrier: float = 1
     ) -> Outcome:
-        budget, penalties = self._budget(iterations), level_penalties(self.problem, level)
+        distance = np.sqrt(bins.shares @ (bins.weights**2).sum(1))
+        budget, penalties = self._budget(iterations), level_penalties(self.problem, level, distance)
         penalties = tuple(rescaled(term, barrier) if term.role == "folding" else term for term in penalties)
         factors = stiffness if self.plan.adaptive and level == len(self.operators) - 1 else None
         spline = spline_of(self.model)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from .._inputs.grid import anatomical_length
 from .._inputs.image import Image, require_image
 from .._inputs.kspace import KSpace, require_kspace
 from .._models import LowRank
@@ -23,7 +24,8 @@ from .._support.arrays import changed
 _FIRST_ROUNDS, _LATER_ROUNDS = 3, 2
 # The share of frames that the components never see, in a series that is long enough to spare them.
 _HELD_OUT, _FEWEST_TO_SPARE = 0.1, 60
-_SLIDING_AS_BENDING = 0.5
+# The share of `Sliding` that resists small motion, and the motion in anatomical lengths that halves it.
+_SLIDING_AS_BENDING, _GIVES_WAY = 0.8, 0.08
 
 
 def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[str, Any]) -> Problem:
@@ -69,14 +71,19 @@ def held_out_frames(count: int) -> Bool[np.ndarray, " frames"]:
     return (np.arange(1, count + 1) * 2**0.5 % 1 < _HELD_OUT) & (count >= _FEWEST_TO_SPARE)
 
 
-def level_penalties(problem: Problem, level: int) -> tuple[Penalty, ...]:
-    """Coarse levels keep only the penalties that need no grid, which would cost more there than the data do."""
+def level_penalties(problem: Problem, level: int, distance: float) -> tuple[Penalty, ...]:
+    """Coarse levels keep only the penalties that need no grid, which would cost more there than the data do.
+
+    `distance` is the root mean square displacement so far, in mm.
+    """
     plan = plan_of(problem)
     if level == len(plan.levels) - 1:
         return problem.penalties
     kept = (term for term in problem.penalties if term.role == "bending")
     guide = coarse_guide(problem, plan.levels[level].resolution)
     if is_free_slice(problem):
-        # With neither `Sliding` nor a penalty on volume, a slice would take up whatever moves through its plane.
-        guide = Bending(guide.weight + _SLIDING_AS_BENDING * total_weight(problem.penalties, "sliding"))
+        # A slice that bends freely takes up whatever moves through its plane. So bending stands in for `Sliding`, and
+        # like it gives way to large motion.
+        share = _SLIDING_AS_BENDING / (1 + (distance / (_GIVES_WAY * anatomical_length(problem.reference.grid))) ** 2)
+        guide = Bending(guide.weight + share * total_weight(problem.penalties, "sliding"))
     return (*kept, guide)

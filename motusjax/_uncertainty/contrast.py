@@ -84,7 +84,8 @@ def _cosines(voxels: Grid, derivative: int) -> list[Float[np.ndarray, "n n"]]:
 
 
 def scaled(tensors: Float[np.ndarray, "... d d"], root: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "... d d"]:
-    return root @ tensors @ root
+    """`root @ tensors @ root`, as one product: many small ones take ten times as long."""
+    return (tensors.reshape(-1, root.size) @ np.kron(root.T, root)).reshape(tensors.shape)
 
 
 def matrix_power(matrices: Float[np.ndarray, "... d d"], power: float) -> Float[np.ndarray, "... d d"]:
