@@ -24,7 +24,7 @@ class BSpline(Model):
     Args:
         spacing: The distance between knots in mm, one number or one for each axis, rounded so that the knots fit.
             By default 18 mm, or less in a field of view under 200 mm. `reconstruct` halves that default for a slice
-            whose samples support it.
+            whose samples support it, unless the penalties are given.
         count: Instead of `spacing`, the number of splines, at least 4: one number or one for each axis.
     """
 

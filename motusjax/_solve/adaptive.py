@@ -21,7 +21,8 @@ def left_to_data(problem: Problem, stored: Model | None = None) -> Problem:
     plan, grid, model = plan_of(problem), problem.reference.grid, problem.model
     deformable = fitted_spline(model) is not None or is_free_form(model, grid)
     smoothed = total_weight(problem.penalties, "bending") + total_weight(problem.penalties, "sliding") > 0
-    own = with_supported_knots(model, grid, plan.supported)
+    # Given penalties, or none at all, were meant for the default knots.
+    own = with_supported_knots(model, grid, plan.supported) if plan.own_penalties else model
     apart = stored is not None and np.shape(stored.initial(grid)) != np.shape(own.initial(grid))
     return replanned(
         changed(problem, model=stored if apart else own),

@@ -81,7 +81,8 @@ class StiffnessChooser:
         scatter: float,
         measurements: float,
     ) -> Choice:
-        """
+        """The factors that balance the evidence of one fit.
+
         Args:
             parameters: The fitted field, or several that stand for the `shares` of a series.
             shares: They add up to one.
@@ -105,9 +106,8 @@ class StiffnessChooser:
         weight = np.exp(self._pooled(np.tensordot(shares, np.log(local + 1e-9), 1)) / self._shares)
         measured = self._measured(weight, volume * stiffness[1])
         # The fit has absorbed as much of the noise as it has degrees of freedom.
-        variance = (scatter + self._discretisation / measurements) / max(
-            1 - measured.sum() / measurements, 0.25
-        ) + 1e-30
+        unfitted = max(1 - measured.sum() / measurements, 0.25)
+        variance = (scatter + self._discretisation / measurements) / unfitted + 1e-30
         chosen = np.stack(
             [_balanced(*terms) for terms in zip(measured, energies / variance, _SOFTEST, strict=True)]
         ).astype(stiffness.dtype)

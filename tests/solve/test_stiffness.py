@@ -27,9 +27,9 @@ def heart():
 
 def test_a_ventricle_may_contract(heart):
     phantom, kspace, result = heart
-    given = fixed(phantom.reference, kspace, mj.BSpline(18))
+    given = fixed(phantom.reference, kspace, mj.BSpline())
     assert abs(ejected(result.motion, phantom)[0] - 0.6) < 0.03 < abs(ejected(given.motion, phantom)[0] - 0.6)
-    assert given.stiffness is None and "prior" not in given.settings and given.motion.model.spacing == (18,)
+    assert given.stiffness is None and "prior" not in given.settings and given.motion.model.count is None
 
 
 def test_the_body_around_the_heart_is_stiffer_than_the_heart(heart):
