@@ -39,6 +39,7 @@ def test_more_data_give_a_better_answer():
     assert worst > middle > best
 
 
+@pytest.mark.slow
 def test_breathing_in_3d_from_radial_frames():
     phantom = mj.phantoms.torso((32, 28, 32), excursions=[10, 20])
     spokes = mj.trajectories.golden_means(2 * 150, 16, 21).reshape(2, -1, 3)
@@ -76,6 +77,7 @@ def test_scale_and_phase_do_not_matter(image_scale, gain):
     assert result.gain[0] * image_scale / gain == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_defaults_follow_a_small_animal():
     (phantom, kspace), shrink = slice_scene(), 0.1
     image = mj.Image(phantom.reference.array, np.multiply(phantom.reference.spacing, shrink))
@@ -84,6 +86,7 @@ def test_the_defaults_follow_a_small_animal():
     assert distance(result.motion.transform(points * shrink)[0] / shrink, phantom.transform(points)[1]) < 1
 
 
+@pytest.mark.slow
 def test_a_frame_is_the_same_alone_on_a_thread_and_under_vmap():
     (phantom, kspace), together = slice_scene(), slice_result()
     alone = mj.reconstruct(phantom.reference, kspace[1], mj.BSpline())
@@ -137,6 +140,7 @@ def test_tissue_outside_the_mask_is_held_still(backend):
     assert distance(result.motion.transform(CORE), CORE + np.array([5, 3])) < 0.05
 
 
+@pytest.mark.slow
 def test_a_start_of_another_model_reaches_what_a_zero_start_cannot():
     turn = np.array([[np.cos(2.6), -np.sin(2.6)], [np.sin(2.6), np.cos(2.6)]])
     image, kspace = blob_scene(lambda r: r @ turn)
@@ -146,6 +150,7 @@ def test_a_start_of_another_model_reaches_what_a_zero_start_cannot():
 
 
 @pytest.mark.parametrize("optimiser", ["lbfgs", "levenberg-marquardt"])
+@pytest.mark.slow
 def test_box_constraints_hold_and_are_reported(optimiser):
     image, kspace = blob_scene(lambda r: r - [6, 0])
     with pytest.warns(UserWarning, match="max_translation"):
@@ -229,6 +234,7 @@ def test_a_second_call_compiles_nothing(caplog):
         jax.config.update("jax_log_compiles", False)
 
 
+@pytest.mark.slow
 def test_held_out_samples_ask_for_more_penalty_when_the_data_are_noisy():
     phantom = mj.phantoms.torso((56, 64), excursions=[8, 10])
     k, options = mj.trajectories.cartesian(phantom.grid, 9), {"penalties": mj.Bending(0.01), "levels": 1}

@@ -34,6 +34,7 @@ def test_samples_without_weight_are_left_out():
     assert_close(found[0], bound(POSE, TRAJECTORY[kept], NOISE, GAIN), 0.01)
 
 
+@pytest.mark.slow
 def test_weighted_error_bars_with_estimated_noise_match_the_scatter_of_fits():
     draws = np.random.default_rng(1).normal(0, NOISE / np.sqrt(2), (2, DRAWS, len(CLEAN)))
     problem = problem_of(CLEAN + draws[0] + 1j * draws[1], np.logspace(-4, 0, len(CLEAN)))

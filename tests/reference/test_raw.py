@@ -18,6 +18,7 @@ def write_scan(kspace, counted=True):
     write_raw("raw.h5", header(GRID.shape, GRID.fov, trajectory="radial"), lines)
 
 
+@pytest.mark.slow
 def test_a_raw_file_alone_gives_motion_and_a_sharp_image(command):  # noqa: F811
     phantom, _, kspace = free_breathing()
     write_scan(with_transient(kspace))
@@ -32,6 +33,7 @@ def test_a_raw_file_alone_gives_motion_and_a_sharp_image(command):  # noqa: F811
     assert misfit(np.abs(result.reference.array), truth) < 0.6 * misfit(np.abs(blurred.array), truth)
 
 
+@pytest.mark.slow
 def test_exhale_is_found_from_the_motion_when_the_breathing_signal_fails(monkeypatch):
     phantom, depth, kspace = free_breathing()
     monkeypatch.setattr("motusjax._reference.raw.breathing_signal", lambda *_, **__: np.arange(len(depth)) % 3.0)
