@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._evidence import Evidence
+from .._support.arrays import AnyArray
 from .fit import LevelFit
 from .level_fitter import LevelFitter
 from .problem import Problem, plan_of
@@ -22,8 +23,12 @@ def refined(
     evidence: Evidence,
     sound: Bool[np.ndarray, " frames"],
     evidence_of: Callable[[LevelFit], Evidence],
+    least_jacobian: Callable[[LevelFit], Float[AnyArray, " frames"]],
 ) -> tuple[LevelFit, Evidence, Float[np.ndarray, "frames 2 *nodes"]]:
-    """The final fit, with its added iterations alone, its evidence and its stiffness. Each frame decides for itself."""
+    """The final fit, with its added iterations alone, its evidence and its stiffness.
+
+    Each frame decides for itself, and keeps its last fit if the new one stalls or folds.
+    """
     plan, stiffness = plan_of(problem), first_stiffness(problem.reference.grid, len(sound))
     choosers = {n: StiffnessChooser(problem, levels.model, evidence.rows([n])) for n in np.flatnonzero(sound)}
     fit, finest = fit._replace(iterations=0 * fit.iterations), len(plan.levels) - 1
@@ -44,6 +49,7 @@ def refined(
             step = levels.fit(index, new.parameters, plan.iterations, stiffness=wanted)
             new = step._replace(iterations=new.iterations + step.iterations)
         taken = np.isin(np.arange(len(sound)), list(choosers)) & np.isfinite(new.residual) & ~new.stalled
+        taken &= np.asarray(least_jacobian(new)) > 0
         choosers = {n: choose for n, choose in choosers.items() if taken[n]}
         fit, evidence, stiffness = jax.tree.map(
             lambda a, b, taken=taken: np.where(taken, a.T, b.T).T,

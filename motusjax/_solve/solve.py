@@ -123,7 +123,9 @@ def fit_frames(
     if plan.adaptive and evidence is not None:
         # A reference that does not match shows under the default penalties, and no other weights should hide it.
         sound = ~np.isin(status, FAILED) & evidence.fitted & ~implausible(evidence.deformation, problem)
-        fit, evidence, stiffness = refined(problem, levels, fit, evidence, sound, evidence_of)
+        fit, evidence, stiffness = refined(
+            problem, levels, fit, evidence, sound, evidence_of, lambda new: measure(new.parameters)[0]
+        )
         if fit.iterations.any():
             iterations, status = iterations + fit.iterations, frame_status(problem, [*fits[:-1], fit], samples[-1])
             least, final = measure(parameters_of(fit))
