@@ -49,9 +49,9 @@ def _chosen(problem: Problem, fits: FrameFits) -> dict[str, float]:
     found = {"knot_spacing": float(np.max(model.feature_size(problem.reference.grid)))}
     if is_low_rank(model):
         found["rank"] = int(np.any(fits.parameters, 0).sum())
-    if fits.stiffness is not None:
-        for name, factors in zip(("stiffness", "incompressibility"), fits.stiffness.swapaxes(0, 1), strict=True):
-            found |= {name: float(np.exp(np.log(factors).mean())), f"least_{name}": float(factors.min())}
+    assert fits.stiffness is not None
+    for name, factors in zip(("stiffness", "incompressibility"), fits.stiffness.swapaxes(0, 1), strict=True):
+        found |= {name: float(np.exp(np.log(factors).mean())), f"least_{name}": float(factors.min())}
     return {name: value if isinstance(value, int) else float(f"{value:.3g}") for name, value in found.items()}
 
 

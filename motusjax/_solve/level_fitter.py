@@ -31,8 +31,8 @@ class LevelFitter:
         self._on_host = not traced and runs_on_host(plan.optimiser, devices, frames) and outermost()
         self.samples = [select_samples(problem.kspace, level, grid, plan.ramp) for level in plan.levels]
         self.model = plan.fitted_model or problem.model
-        # Factors of one from the start, so that a refit runs the same compiled program.
-        self._uniform = first_stiffness(grid, frames) if plan.adaptive else None
+        # Factors from the start, so that a refit runs the same compiled program.
+        self._first_stiffness = first_stiffness(grid, frames) if plan.adaptive else None
 
     def fit(
         self,
@@ -51,7 +51,7 @@ class LevelFitter:
         penalties = self._problem.penalties + ((coarse_guide(self._problem, resolution),) if guided else ())
         own = self.model.coarse_model(grid, resolution) if coarse else self.model
         first = start if own is model else own.convert_parameters(start, model, grid)
-        frames = (samples or self.samples[index], self._uniform if stiffness is None else stiffness, first)
+        frames = (samples or self.samples[index], self._first_stiffness if stiffness is None else stiffness, first)
         arguments = (own, self._operators[index], penalties, *frames, budget)
         if self._on_host:
             fit = fit_level_on_host(*arguments)
