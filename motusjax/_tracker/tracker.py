@@ -27,7 +27,7 @@ from .monitor import Monitor, Residual
 from .predictor import Predictor
 from .sampling import Sampler, Sampling
 from .setup import expansion_of, set_up
-from .training import checked_training, model_error_of, training_evidence
+from .training import DEFAULT_CONSERVE, DEFAULT_EDGES, DEFAULT_RAMP, checked_training, model_error_of, training_evidence
 
 _STEPS = 8
 # The signal is linear over a step of this share of the resolution.
@@ -95,9 +95,9 @@ class Tracker:
         coils: Coils | None = None,
         model_error: float | None = None,
         mask: ArrayLike | Image | None = None,
-        conserve: str = "brightness",
-        edges: str = "auto",
-        ramp: bool = True,
+        conserve: str = DEFAULT_CONSERVE,
+        edges: str = DEFAULT_EDGES,
+        ramp: bool = DEFAULT_RAMP,
         backend: str = "auto",
     ) -> None:
         given = {"mask": mask, "conserve": conserve, "edges": edges, "ramp": ramp, "backend": backend}

@@ -1,5 +1,6 @@
 """What a tracker takes from the fit that trained it."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -19,9 +20,23 @@ from .._support.arrays import changed, numeric, real_dtype
 from .._uncertainty import ModelError, low_rank_error
 from .._uncertainty.contrast import calibrated_contrast
 
-_DEFAULTS = {"conserve": "brightness", "edges": "auto", "ramp": True}
 # The share of the displacement by which components are taken to be wrong, if their fit left no record.
 _ASSUMED_ERROR = 0.05
+
+
+@dataclass(frozen=True)
+class _Default:
+    """An option that was left out. It gives way to a result's setting, as the same value given by the user does not."""
+
+    value: str | bool
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+DEFAULT_CONSERVE: Any = _Default("brightness")
+DEFAULT_EDGES: Any = _Default("auto")
+DEFAULT_RAMP: Any = _Default(True)
 
 
 def checked_training(
@@ -30,6 +45,11 @@ def checked_training(
     """The reference, the motion with its mask, the calibration and the options of `Problem`, from either form."""
     if coils is not None and not isinstance(coils, Coils):
         raise TypeError(f"coils must be a motusjax.Coils, such as result.coils, not {type(coils).__name__}.")
+    fitted_with = signal_options(source) if isinstance(source, Result) else {}
+    options = {
+        name: fitted_with.get(name, option.value) if isinstance(option, _Default) else option
+        for name, option in options.items()
+    }
     if isinstance(source, Result):
         if motion is not None:
             raise TypeError("A result holds its motion: give Tracker(result), or Tracker(reference, motion).")
@@ -39,10 +59,6 @@ def checked_training(
             raise ValueError(
                 "The result was fitted with a mask that its release did not save: give it as mask (--mask)."
             )
-        own = signal_options(source)
-        options = options | {
-            name: own[name] for name, usual in _DEFAULTS.items() if name in own and options[name] == usual
-        }
         motion, coils = source.motion[~failed], source.coils if coils is None else coils
         source = source.reference
     motion = _checked_motion(motion, require_image(source))

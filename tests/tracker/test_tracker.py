@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import logging
 
@@ -164,6 +165,23 @@ def test_a_head_is_followed_from_rest_through_jumps():
     assert mean_error(estimates, phantom) < 0.3 and not any(estimate.flagged for estimate in estimates)
     deviations = np.stack([estimate.uncertainty(scenes.liver(phantom)) for estimate in estimates])
     assert 0.5 < (errors(estimates, phantom) / deviations).std() < 2
+
+
+@pytest.mark.parametrize("given", [{}, {"conserve": "brightness"}, {"edges": "auto"}, {"ramp": True}], ids=str)
+def test_a_given_option_overrides_the_results_even_if_it_equals_the_default(given, monkeypatch):
+    class Built(Exception):
+        pass
+
+    def problem(*_, conserve, edges, ramp, **__):
+        raise Built({"conserve": conserve, "edges": edges, "ramp": ramp})
+
+    monkeypatch.setattr(setup, "Problem", problem)
+    image = mj.Image(np.ones((8, 8)), 4.0)
+    result = mj.Result.from_motion(mj.Motion(mj.Rigid(), np.zeros((1, 3)), image.grid), image)
+    result = dataclasses.replace(result, _settings={"conserve": "mass", "ramp": False, "open_faces": [[False] * 2] * 2})
+    with pytest.raises(Built) as built:
+        mj.Tracker(result, **given)
+    assert built.value.args[0] == {"conserve": "mass", "edges": "closed", "ramp": False} | given
 
 
 def test_bad_frames_are_refused(tracker):
