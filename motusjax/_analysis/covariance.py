@@ -11,6 +11,7 @@ from .._forward.data_term import Samples, best_gain, beyond_gain
 from .._models import Model
 from .._models.base import Parameters
 from .._motion import Motion
+from .._motion.motion import require_motion
 from .._solve import Problem
 from .._solve.objective import sample_scales, select_samples
 from .._solve.prepare import prepare
@@ -53,8 +54,7 @@ def cramer_rao(
 
 
 def require_small(motion: Motion, name: str, samples: int) -> None:
-    if not isinstance(motion, Motion):
-        raise TypeError(f"{name} must be a motusjax.Motion, such as result.motion, not {type(motion).__name__}.")
+    require_motion(motion, name)
     if (count := np.size(motion.model.initial(motion.grid))) > MOST_PARAMETERS:
         raise ValueError(
             f"{type(motion.model).__name__} has {count} parameters, and error bars need a model with at most "

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,11 @@ def add_frame_options(group: Any) -> None:
     add = group.add_argument
     add("--frames", type=_frames, metavar="LIST", help="such as 0,4,10-19, counted from 0 (default: all)")
     add("--failed", choices=IF_FAILED, help="what to do with frames that failed or fold (default: refuse)")
+
+
+def add_point(group: Any) -> None:
+    about = "x y z in LPS mm; may be repeated"
+    group.add_argument("--point", type=float, nargs="+", action="append", metavar="MM", help=about)
 
 
 def add_registered(group: Any) -> None:
@@ -90,6 +95,12 @@ def kspace_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The options that were given. The others keep the defaults of the Python API."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def refuse_options(names: Iterable[str], context: str) -> None:
+    """Refuse the first of `names`, which were given although they mean nothing for `context`."""
+    for name in names:
+        raise ValueError(f"{flag(name)} does not apply to {context}: leave it out.")
 
 
 def unique(pairs: list[tuple[str, Any]] | None, option: str) -> dict[str, Any]:

@@ -9,7 +9,17 @@ from .._result.result import load
 from ..io._read._targets import read_targets
 from ..io._write import FORMATS, earlier_files
 from ..io._write._bids import sidecar_of
-from .arguments import add_frame_options, add_output, add_registered, flag, given, path, typed_points
+from .arguments import (
+    add_frame_options,
+    add_output,
+    add_point,
+    add_registered,
+    flag,
+    given,
+    path,
+    refuse_options,
+    typed_points,
+)
 from .console import say, say_written
 from .outputs import output_file, output_folder
 
@@ -55,8 +65,8 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     add("--dicom", type=path, metavar="FOLDER", help="the reference's DICOM series, for --format dicom")
 
     group = parser.add_argument_group("for tracks and volumes")
+    add_point(group)
     add = group.add_argument
-    add("--point", type=float, nargs="+", action="append", metavar="MM", help="x y z in LPS mm; may be repeated")
     add("--points", type=path, metavar="FILE", help="a text table, or points of 3D Slicer, elastix or VTK")
     add("--mask", type=path, metavar="FILE", help="the region: a mask, a label map or an RTSTRUCT")
     add("--variable", metavar="NAME", help="the mask in a .npz or .mat file")
@@ -67,8 +77,8 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 
 def run(arguments: argparse.Namespace) -> None:
     allowed = () if arguments.format == "reference" else _TABLES.get(arguments.format, _FOLDER_OPTIONS)
-    if foreign := [name for name in given(arguments, *_FOLDER_OPTIONS, *_TRACK_OPTIONS) if name not in allowed]:
-        raise ValueError(f"{flag(foreign[0])} does not apply to --format {arguments.format}: leave it out.")
+    options = given(arguments, *_FOLDER_OPTIONS, *_TRACK_OPTIONS)
+    refuse_options((name for name in options if name not in allowed), f"--format {arguments.format}")
     (_write_table if arguments.format in _TABLES else _fill_folder)(arguments)
 
 

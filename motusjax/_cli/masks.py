@@ -8,7 +8,7 @@ import numpy as np
 from .. import io
 from .._inputs.image import Image
 from ..io._read._targets import read_targets
-from .arguments import add_registered, flag, given, path, typed_points, variable_flag
+from .arguments import add_point, add_registered, flag, given, path, typed_points, variable_flag
 
 
 def add_mask_options(group: Any, about: str) -> None:
@@ -28,8 +28,8 @@ def mask_from(arguments: argparse.Namespace, reference: Image) -> np.ndarray | N
 
 def add_target_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what to follow")
+    add_point(group)
     add = group.add_argument
-    add("--point", type=float, nargs="+", action="append", metavar="MM", help="x y z in LPS mm; may be repeated")
     add("--target", type=path, metavar="FILE", help="a mask, an RTSTRUCT or a file of points")
     add("--structure", action="append", metavar="NAME", help="the target in an RTSTRUCT; may be repeated")
     add("--target-variable", metavar="NAME", help="the target in a .npz or .mat file")

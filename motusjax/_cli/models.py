@@ -8,7 +8,7 @@ import motusjax
 
 from .._models import Affine, BSpline, LowRank, Model, Rigid
 from .._models.penalties import Penalty
-from .arguments import count, flag, given, unique
+from .arguments import count, given, refuse_options, unique
 
 # Each model, and which option gives which of its arguments.
 MODELS: dict[str, tuple[Callable[..., Model], dict[str, str]]] = {
@@ -47,8 +47,7 @@ def model_from(arguments: argparse.Namespace) -> Model:
     chosen = arguments.model or ("bspline" if arguments.reference else "lowrank")
     kind, own = MODELS[chosen]
     values = given(arguments, *(name for _, names in MODELS.values() for name in names))
-    if foreign := [name for name in values if name not in own]:
-        raise ValueError(f"{flag(foreign[0])} does not apply to --model {chosen}: leave it out.")
+    refuse_options((name for name in values if name not in own), f"--model {chosen}")
     return kind(**{own[name]: value for name, value in values.items()})
 
 

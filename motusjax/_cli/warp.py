@@ -20,7 +20,7 @@ from ..io._read._structures import named, structure_mask, structures_in
 from ..io._read.formats import identify
 from ..io._write._folder import files_like, frame_path, warn_of_leftovers
 from ..io._write._nifti import NIFTI_ENDINGS
-from .arguments import add_frame_options, add_output, add_registered, add_spacing, flag, given, path
+from .arguments import add_frame_options, add_output, add_registered, add_spacing, given, path, refuse_options
 from .console import say, say_written
 from .outputs import output_file, output_folder
 
@@ -66,8 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
         job, write, foreign = "--accumulate", _write_accumulated, ["dicom", "itv", "labels", "structure"]
     elif arguments.format == "rtstruct":
         job, write, foreign = "--format rtstruct", _write_structures, ["labels", "on_reference"]
-    if stray := list(given(arguments, *foreign)):
-        raise ValueError(f"{flag(stray[0])} does not apply to {job}: leave it out.")
+    refuse_options(given(arguments, *foreign), job)
     if arguments.accumulate and arguments.format != "nifti":
         raise ValueError("An accumulated dose is written as NIfTI: leave out --format.")
     if len(arguments.image) > 1 and not arguments.accumulate:
@@ -99,6 +98,7 @@ def _write_moved(arguments: argparse.Namespace, result: Result) -> None:
     if arguments.itv:
         for frames, file in zip(moved, unions, strict=True):
             union = functools.reduce(_joined, (image for _, image in frames))
+            # A single frame has been joined with nothing, and still holds its labels.
             _save(_joined(union, union), file)
         return
     arguments.output.mkdir(parents=True, exist_ok=True)
@@ -147,8 +147,7 @@ def _read(arguments: argparse.Namespace, result: Result) -> tuple[dict[str, Imag
     if kind.structures is None and arguments.structure is None:
         return {_name(file): io.read_image(file, **given(arguments, "spacing", "variable"))}, False
     structures = structures_in(file, kind)
-    if stray := list(given(arguments, "spacing", "variable")):
-        raise ValueError(f"{flag(stray[0])} does not apply to an RTSTRUCT: leave it out.")
+    refuse_options(given(arguments, "spacing", "variable"), "an RTSTRUCT")
     require_geometry(result.reference, str(file))
     chosen = [named(file, structures, name) for name in arguments.structure or [None]]
     return {one.name: structure_mask(file, one, structures) for one in chosen}, True

@@ -218,6 +218,12 @@ class Motion(eqx.Module):
         return at
 
 
+def require_motion(value: Any, name: str = "motion") -> Motion:
+    if not isinstance(value, Motion):
+        raise TypeError(f"{name} must be a motusjax.Motion, such as result.motion, not {type(value).__name__}.")
+    return value
+
+
 def warn_if_not_inverted(motion: Motion, residual: AnyArray) -> None:
     if not is_traced(residual) and residual.size and not residual.max() <= 0.01 * min(motion.grid.spacing):
         warnings.warn(

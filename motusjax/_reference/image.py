@@ -14,11 +14,11 @@ from .._inputs.kspace import KSpace, require_kspace
 from .._inputs.pooling import Frames, Pool, density_weights, pooled
 from .._models import Rigid
 from .._motion import Motion
-from .._motion.motion import has_field_of_view
+from .._motion.motion import has_field_of_view, require_motion
 from .._motion.placement import same_axes
 from .._solve.checks import checked_mask, checked_sensitivities
 from .._solve.levels import within
-from .._support.arrays import choice, complex_dtype, is_traced, numeric, whole_number
+from .._support.arrays import choice, complex_dtype, is_traced, non_negative_number, whole_number
 from .._support.conjugate_gradients import conjugate_gradients
 from .._support.progress import progress_bar
 from ..coils._calibrate import calibrate, calibrate_one_channel
@@ -68,7 +68,7 @@ def reconstruct_image(
         progress: Whether to show a progress bar. By default, on a terminal.
     """
     blank = blank_like(field_of_view)
-    grid, weight = blank.grid, _checked_smoothness(smoothness)
+    grid, weight = blank.grid, non_negative_number(smoothness, "smoothness")
     _check(grid, require_kspace(kspace), motion, start)
     if motion is not None and not same_axes(motion.geometry, blank.geometry):
         raise ValueError("motion belongs to an image of another orientation: use the motion of this scan.")
@@ -139,21 +139,12 @@ def _check(grid: Grid, kspace: KSpace, motion: Motion | None, start: Image | Non
         raise ValueError("start has another shape or spacing than field_of_view: resample it.")
     if motion is None:
         return
-    if not isinstance(motion, Motion):
-        raise TypeError(f"motion must be a motusjax.Motion, such as result.motion, not {type(motion).__name__}.")
-    if len(motion) != len(kspace):
+    if len(require_motion(motion)) != len(kspace):
         raise ValueError(f"motion has {len(motion)} frames, but the k-space has {len(kspace)}: select the same frames.")
     if motion.shift is not None:
         raise ValueError("motion has a tracker's shift, which an image cannot take: fit the frames with reconstruct.")
     if not has_field_of_view(motion, grid):
         raise ValueError("motion has another field of view than the image: use the motion of this scan.")
-
-
-def _checked_smoothness(smoothness: float) -> float:
-    weight = numeric(smoothness, "smoothness", real=True)
-    if weight.ndim or weight < 0:
-        raise ValueError(f"smoothness must be one number that is not negative, not {smoothness!r}.")
-    return float(weight)
 
 
 def _virtual(

@@ -44,12 +44,14 @@ class Painter:
             brightness = brightness / np.maximum(np.abs(self._jacobian(frame, sources)), 1e-3)
         layers = (brightness, tissue, self.points - sources, self._jacobian(frame, self.points), self.tissue)
         pictures = []
-        for plane, *own in zip(self.planes, *map(self._by_plane, layers), strict=True):
+        for plane, image, in_tissue, shifts, jacobian, in_reference in zip(
+            self.planes, *map(self._by_plane, layers), strict=True
+        ):
             pictures.append(
                 {
-                    "warped": grey_png(own[0] / subject.white),
-                    "arrows": arrows_on(plane, own[1], own[2], arrow_pitch(subject)),
-                    "jacobian": _coloured(own[3], own[4]),
+                    "warped": grey_png(image / subject.white),
+                    "arrows": arrows_on(plane, in_tissue, shifts, arrow_pitch(subject)),
+                    "jacobian": _coloured(jacobian, in_reference),
                 }
             )
         return pictures

@@ -7,15 +7,14 @@ import numpy as np
 from .._inputs.image import Image, require_image
 from .._motion import Motion
 from .._motion.file import blank_reference
-from .._motion.motion import least_jacobian
+from .._motion.motion import least_jacobian, require_motion
 from .._motion.placement import placement
 from .._support.arrays import changed, is_traced
 from .status import Status
 
 
 def unfitted_fields(motion: Motion, reference: Image | None) -> dict[str, Any]:
-    if not isinstance(motion, Motion):
-        raise TypeError(f"motion must be a motusjax.Motion, not {type(motion).__name__}.")
+    require_motion(motion)
     if is_traced(motion) or not len(motion):
         raise ValueError("The motion is traced or has no frames: give one with frames, outside jit, vmap and grad.")
     blank = blank_reference(motion)

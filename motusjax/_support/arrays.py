@@ -100,6 +100,13 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def non_negative_number(value: Any, name: str) -> float:
+    number = numeric(value, name, real=True)
+    if number.ndim or number < 0:
+        raise ValueError(f"{name} must be one number that is not negative, not {value!r}.")
+    return float(number)
+
+
 def positive_number(value: Any, name: str) -> float:
     number = numeric(value, name, real=True)
     if number.ndim or number <= 0:

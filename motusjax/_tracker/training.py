@@ -14,9 +14,9 @@ from .._motion import Motion
 from .._motion.motion import has_field_of_view, training_record
 from .._motion.placement import same_axes
 from .._result.result import Result, signal_options
-from .._result.status import FAILED
+from .._result.verdicts import fit_failed
 from .._solve.checks import checked_mask
-from .._support.arrays import changed, numeric, real_dtype
+from .._support.arrays import changed, non_negative_number, real_dtype
 from .._uncertainty import ModelError, low_rank_error
 from .._uncertainty.contrast import calibrated_contrast
 
@@ -53,7 +53,7 @@ def checked_training(
     if isinstance(source, Result):
         if motion is not None:
             raise TypeError("A result holds its motion: give Tracker(result), or Tracker(reference, motion).")
-        if (failed := np.isin(source.status, FAILED)).all():
+        if (failed := fit_failed(source)).all():
             raise ValueError("No frame of the result could be fitted: there is no motion to follow.")
         if source.settings.get("masked") and source.motion.mask is None and options["mask"] is None:
             raise ValueError(
@@ -84,9 +84,7 @@ def model_error_of(reference: Image, motion: Motion, coils: Coils | None, given:
     low_rank = is_low_rank(motion.model)
     if given is None and low_rank and (training := training_record(motion)) is not None:
         return low_rank_error(motion, calibrated_contrast(reference, coils, motion.mask, training.frames))
-    share = numeric(_ASSUMED_ERROR * low_rank if given is None else given, "model_error", real=True)
-    if share.ndim or share < 0:
-        raise ValueError(f"model_error must be one number that is not negative, not {given!r}.")
+    share = _ASSUMED_ERROR * low_rank if given is None else non_negative_number(given, "model_error")
     return ModelError(np.zeros((), real_dtype()), np.asarray(share**2, real_dtype()))
 
 

@@ -14,7 +14,7 @@ from ..._inputs.image import Image
 from ..._inputs.kspace import KSpace
 from .arrays.named import named_scan, named_trajectory
 from .common.messages import PathLike, log, naming
-from .common.request import Request, Select, Trajectory
+from .common.request import Request, Select, Trajectory, require_reference
 from .common.scan import Converted, Scan, assemble
 from .common.store import Store
 from .conventions.band import within_band
@@ -214,8 +214,8 @@ def _request(
     *,
     live: bool,
 ) -> Request:
-    if reference is not None and not isinstance(reference, Image):
-        raise TypeError(f"reference must be a motusjax.Image, not {type(reference).__name__}: see read_image.")
+    if reference is not None:
+        require_reference(reference)
     if per_frame is not None and (not isinstance(per_frame, int | np.integer) or per_frame < 1):
         raise ValueError(
             f"readouts_per_frame (--readouts-per-frame) must be a whole number from 1 up, not {per_frame!r}."

@@ -13,6 +13,7 @@ from ..._support.arrays import numeric
 from ._images import read_stack
 from ._structures import read_structure
 from .common.messages import PathLike, by, log, naming
+from .common.request import require_reference
 from .common.stack import Stack
 from .formats import check_variable, identify
 
@@ -36,7 +37,7 @@ def read_mask(
         structure: The name of the structure in an RTSTRUCT that has several.
         registered: Take the structure's coordinates for the reference's, whatever its frame of reference.
     """
-    _require_reference(reference)
+    require_reference(reference)
     file, kind = identify(path)
     if kind.structures is not None or structure is not None:
         check_variable(file, kind, variable)
@@ -68,14 +69,9 @@ def read_sensitivities(
 
     If both have a patient geometry the maps may have any grid; otherwise they must have the reference's shape.
     """
-    _require_reference(reference)
+    require_reference(reference)
     names = ("Sensitivities", "sens", "smaps", "csm", "maps")
     return _read_maps(path, reference, variable, names, "the sensitivities", order=1)
-
-
-def _require_reference(reference: Image) -> None:
-    if not isinstance(reference, Image):
-        raise TypeError(f"reference must be a motusjax.Image, not {type(reference).__name__}: see read_image.")
 
 
 def _read_maps(

@@ -59,13 +59,12 @@ class Stack:
             raise ValueError("The file does not say how large its voxels are: give spacing (--spacing) in mm.")
         geometry = None
         if self.origin is not None and self.axes is not None:
-            centre = self.origin + (np.array(self.array.shape[1:]) // 2 * self.spacing) @ self.axes
             axes = self.axes[self.long_axes]
             if len(axes) == 2:
                 normal = np.cross(*axes)
                 own = np.delete(self.axes, self.long_axes, 0)[0]
                 axes = np.vstack([axes, -normal if normal @ own < 0 else normal])
-            geometry = in_frame_of_reference(Geometry(tuple(centre), tuple(map(tuple, axes))), self.frame)
+            geometry = in_frame_of_reference(Geometry(tuple(self._centre()), tuple(map(tuple, axes))), self.frame)
         return Image(np.array(self.array[index], order="C").reshape(self.shape), self.spacing[self.long_axes], geometry)
 
     def facts(self) -> Facts:
@@ -75,8 +74,12 @@ class Stack:
         facts["spacing"] = f"{by(self.spacing[self.long_axes].tolist())} mm"
         if self.origin is None or self.axes is None:
             return facts | {"geometry": "not stated"}
-        centre = self.origin + (np.array(self.array.shape[1:]) // 2 * self.spacing) @ self.axes
-        return facts | place_facts(centre, self.axes[self.long_axes])
+        return facts | place_facts(self._centre(), self.axes[self.long_axes])
+
+    def _centre(self) -> Float[np.ndarray, " 3"]:
+        """The position of voxel `shape // 2` in LPS mm."""
+        assert self.origin is not None and self.spacing is not None and self.axes is not None
+        return self.origin + (np.array(self.array.shape[1:]) // 2 * self.spacing) @ self.axes
 
 
 def place_facts(centre: Float[np.ndarray, " 3"], axes: Float[np.ndarray, "d 3"]) -> Facts:

@@ -3,8 +3,11 @@
 import codecs
 
 
-def header_lines(content: bytes, *, strip: bool = True) -> list[str]:
-    """The lines without the white space around them. Keys and numbers are ASCII, so a code page does not matter."""
+def decoded(content: bytes) -> str:
+    """Keys and numbers are ASCII, so a code page does not matter."""
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    return [line.strip() if strip else line for line in text.splitlines()]
+    return content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+
+
+def header_lines(content: bytes, *, strip: bool = True) -> list[str]:
+    return [line.strip() if strip else line for line in decoded(content).splitlines()]

@@ -3,7 +3,6 @@
 Elements are looked up one by one, because files in use break the schema in places that do not matter here.
 """
 
-import codecs
 import re
 from collections.abc import Iterator
 from xml.etree import ElementTree
@@ -13,6 +12,7 @@ import numpy as np
 
 from ....._inputs.image import frame_digest
 from ...common.messages import by, log, parsing
+from ...common.text import decoded
 from ...raw.source import SIEMENS_TICK, Acquisition, Encoding, Ramp, Source, Space
 
 _EMBEDDED = {"embedded": True, "interleaved": True, "separate": False, "external": False}
@@ -23,9 +23,7 @@ _RAMP = ("rampUpTime", "flatTopTime", "rampDownTime")
 
 def parsed(name: object, xml: bytes | str) -> Element:
     """Senders end the text with a NUL, and write names in any code page whatever they declare."""
-    if isinstance(xml, bytes):
-        wide = xml.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        xml = xml.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    xml = decoded(xml) if isinstance(xml, bytes) else xml
     with parsing(name, "ISMRMRD"):
         return ElementTree.fromstring(re.sub(r"^<\?xml.*?\?>", "", xml.partition("\0")[0].strip()))
 
