@@ -16,7 +16,7 @@ from .._result.result import Result, load
 from .._support.progress import progress_bar
 from .._targets import accumulate, warp
 from ..io._frames import chosen_frames
-from ..io._read._structures import named, structure_mask, structures_in
+from ..io._read._structures import structure_mask, structure_named, structures_in
 from ..io._read.formats import identify
 from ..io._write._folder import files_like, frame_path, warn_of_leftovers
 from ..io._write._nifti import NIFTI_ENDINGS
@@ -149,7 +149,7 @@ def _read(arguments: argparse.Namespace, result: Result) -> tuple[dict[str, Imag
     structures = structures_in(file, kind)
     refuse_options(given(arguments, "spacing", "variable"), "an RTSTRUCT")
     require_geometry(result.reference, str(file))
-    chosen = [named(file, structures, name) for name in arguments.structure or [None]]
+    chosen = [structure_named(file, structures, name) for name in arguments.structure or [None]]
     return {one.name: structure_mask(file, one, structures) for one in chosen}, True
 
 

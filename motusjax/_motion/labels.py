@@ -90,7 +90,7 @@ def region_of(mask: Image, reference: Placed, name: str) -> Region:
     return Region(marked, Voxels.of(mask, reference, name))
 
 
-class Labels:
+class LabelMap:
     """A mask or a label map, in which zero is the background. `whole` is all that is labelled."""
 
     def __init__(self, image: Image, reference: Image, name: str) -> None:

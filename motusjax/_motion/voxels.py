@@ -67,7 +67,7 @@ class Voxels(NamedTuple):
         return Voxels(tuple((high - low).tolist()), self.steps, self.points(low))
 
 
-class Values:
+class InterpolatedImage:
     """A dose or an image between its voxels: a cubic spline, kept within the range of the voxels around each point.
 
     Beyond its grid it is zero, or the air around a CT.

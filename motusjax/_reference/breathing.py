@@ -39,16 +39,16 @@ def breathing_signal(kspace: KSpace, *, skip: int | None = None) -> Float[np.nda
             "is read: use longer frames, or give reconstruct_raw a signal of your own as breathing."
         )
     used = np.flatnonzero(present[first:]) + first
-    course = _slow_component(centres[used])
-    if not np.ptp(np.percentile(course, [5, 95])) > 1e-6:
+    surrogate = _slow_component(centres[used])
+    if not np.ptp(np.percentile(surrogate, [5, 95])) > 1e-6:
         raise ValueError("The centre of k-space is the same in all frames, so it shows no breathing: check the frames.")
-    return np.interp(np.arange(len(kspace)), used, from_exhale(course), left=np.nan)
+    return np.interp(np.arange(len(kspace)), used, from_exhale(surrogate), left=np.nan)
 
 
-def from_exhale(course: Float[np.ndarray, " frames"]) -> Float[np.ndarray, " frames"]:
-    """`course` from about 0, at the end where it lingers, to about 1."""
-    low, high = np.percentile(course, [5, 95])
-    scaled = (course - low) / max(high - low, 1e-30)
+def from_exhale(surrogate: Float[np.ndarray, " frames"]) -> Float[np.ndarray, " frames"]:
+    """`surrogate` from about 0, at the end where it lingers, to about 1."""
+    low, high = np.percentile(surrogate, [5, 95])
+    scaled = (surrogate - low) / max(high - low, 1e-30)
     return 1 - scaled if np.median(scaled) > 0.5 else scaled
 
 

@@ -24,10 +24,10 @@ from .._support.compiling import quick_jit
 from .._support.memory import memory_limit, require_memory
 from .._support.threads import cpu_cores, run_on_threads
 
-Picture = Complex[np.ndarray, "*shape"]
+ComplexImage = Complex[np.ndarray, "*shape"]
 
 
-class Physics(NamedTuple):
+class SignalModel(NamedTuple):
     """What the signal depends on, besides the reference and its motion."""
 
     grid: Grid
@@ -41,18 +41,18 @@ class Physics(NamedTuple):
 class Encoding:
     """The weighted normal equations of pools of samples, each seen in one frame of `motion`."""
 
-    def __init__(self, physics: Physics, motion: Motion, pools: Sequence[Pool]) -> None:
-        grid, coils = physics.grid, len(pools[0].samples)
-        voxels = tissue_grid(grid, nyquist(grid), physics.faces, refine=False)
-        scanner = _scanner(physics, voxels, motion, np.concatenate([pool.trajectory for pool in pools]))
+    def __init__(self, signal_model: SignalModel, motion: Motion, pools: Sequence[Pool]) -> None:
+        grid, coils = signal_model.grid, len(pools[0].samples)
+        voxels = tissue_grid(grid, nyquist(grid), signal_model.faces, refine=False)
+        scanner = _scanner(signal_model, voxels, motion, np.concatenate([pool.trajectory for pool in pools]))
         longest = max(len(pool.weights) for pool in pools)
         needed = 140 * voxels.size + 40 * coils * longest + scanner.transform.grid_bytes(jax.default_backend())
         needed += 0 if scanner.image_grid is None else scanner.image_grid.size * (100 + 40 * coils)
         needed += scanner.transform.kernel_bytes(jax.default_backend(), max(voxels.size, coils * longest))
         require_memory(needed, "The image", "use fewer virtual coils or a coarser field of view")
         self._workers = int(np.clip(memory_limit() / 2 / needed, 1, cpu_cores()))
-        mask = None if physics.mask is None else jnp.asarray(physics.mask)
-        self._shared = (jax.device_put(scanner), mask, voxels, physics.conserve, motion.model, motion.grid)
+        mask = None if signal_model.mask is None else jnp.asarray(signal_model.mask)
+        self._shared = (jax.device_put(scanner), mask, voxels, signal_model.conserve, motion.model, motion.grid)
         self._items = []
         for parameters, pool in zip(np.asarray(motion.parameters, real_dtype()), pools, strict=True):
             # A few lengths, so a few compilations. Samples cost little while they are far fewer than the voxels.
@@ -61,13 +61,13 @@ class Encoding:
             arrays = (samples.astype(complex_dtype()), k.astype(real_dtype()), weights.astype(real_dtype()))
             self._items.append(jax.device_put((parameters, Pool(*arrays))))
 
-    def normal(self, image: Picture, data: float = 0.0) -> Picture:
+    def normal(self, image: ComplexImage, data: float = 0.0) -> ComplexImage:
         """`A^H W (A image - data * samples)`."""
         arguments = jax.device_put((image.astype(complex_dtype()), np.asarray(data, real_dtype())))
         total = np.zeros(image.shape, complex_dtype())
 
-        def one(item: tuple) -> Picture:
-            return np.asarray(_pulled_back(*(arguments + item + self._shared)))
+        def one(item: tuple) -> ComplexImage:
+            return np.asarray(_backprojected(*(arguments + item + self._shared)))
 
         # A few at a time, so that memory never holds an image for each pool.
         for first in range(0, len(self._items), 2 * self._workers):
@@ -75,8 +75,8 @@ class Encoding:
         return total
 
 
-def _scanner(physics: Physics, voxels: Grid, motion: Motion, trajectory: Float[np.ndarray, "M d"]) -> Scanner:
-    grid, accuracy = physics.grid, transform_accuracy(None, 1e-3)
+def _scanner(signal_model: SignalModel, voxels: Grid, motion: Motion, trajectory: Float[np.ndarray, "M d"]) -> Scanner:
+    grid, accuracy = signal_model.grid, transform_accuracy(None, 1e-3)
     probes = bounded_grid(grid, 12).points.reshape(-1, grid.ndim)
     farthest = float(np.abs(np.asarray(motion.transform(probes)) - probes).max())
     if farthest > grid.fov.max():
@@ -85,17 +85,17 @@ def _scanner(physics: Physics, voxels: Grid, motion: Motion, trajectory: Float[n
     extent = np.abs(voxels.low) + step * np.ceil(1.5 * farthest / step + 0.01)
     lattice = find_lattice(trajectory, voxels.size, lattice_slack(grid, accuracy))
     band = tuple((1.01 * nyquist(grid)).tolist())
-    transform = Transform(tuple(extent.tolist()), band, accuracy, physics.backend, lattice, 1)
+    transform = Transform(tuple(extent.tolist()), band, accuracy, signal_model.backend, lattice, 1)
     maps, image = None, None
-    if physics.maps is not None:
+    if signal_model.maps is not None:
         reach = 0.1 * grid.fov.max() * np.ceil(farthest / (0.1 * grid.fov.max()) + 0.01)
-        image = image_grid(grid, nyquist(grid) + map_band(physics.maps, grid, accuracy), physics.faces, reach)
-        maps = maps_on(physics.maps, grid, image)
-    return Scanner(maps, image, grid, physics.faces, voxels.spacing, transform)
+        image = image_grid(grid, nyquist(grid) + map_band(signal_model.maps, grid, accuracy), signal_model.faces, reach)
+        maps = maps_on(signal_model.maps, grid, image)
+    return Scanner(maps, image, grid, signal_model.faces, voxels.spacing, transform)
 
 
 @quick_jit
-def _pulled_back(
+def _backprojected(
     image: Complex[Array, "*shape"],
     data: Float[Array, ""],
     parameters: Array,

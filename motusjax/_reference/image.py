@@ -22,7 +22,7 @@ from .._support.arrays import choice, complex_dtype, is_traced, non_negative_num
 from .._support.conjugate_gradients import conjugate_gradients
 from .._support.progress import progress_bar
 from ..coils._calibrate import calibrate, calibrate_one_channel
-from .encoding import Encoding, Physics, Picture
+from .encoding import ComplexImage, Encoding, SignalModel
 from .groups import similar_frames
 
 # Iterations end once a step would change the image by less than this share.
@@ -69,7 +69,7 @@ def reconstruct_image(
     """
     blank = blank_like(field_of_view)
     grid, weight = blank.grid, non_negative_number(smoothness, "smoothness")
-    _check(grid, require_kspace(kspace), motion, start)
+    _check_inputs(grid, require_kspace(kspace), motion, start)
     if motion is not None and not same_axes(motion.geometry, blank.geometry):
         raise ValueError("motion belongs to an image of another orientation: use the motion of this scan.")
     for value, name, allowed in (
@@ -83,7 +83,7 @@ def reconstruct_image(
     everywhere = Image(np.ones(grid.shape, np.float32), grid.spacing, blank.geometry)
     mask = motion.mask if mask is None and motion is not None else mask
     moving = None if mask is None else checked_mask(mask, everywhere)
-    kspace, maps = _virtual(blank, kspace, coils, correct)
+    kspace, maps = _virtual_coils(blank, kspace, coils, correct)
 
     # Scaled so that samples, maps and the normal operator are all of about unit size.
     sample_scale, map_scale = float(np.abs(kspace.samples).max()), 1.0
@@ -99,19 +99,19 @@ def reconstruct_image(
     scale = (1 / (power + 0.05 + 2 * grid.ndim * weight)).astype(np.float32)
 
     image = np.zeros(grid.shape, complex_dtype()) if start is None else np.asarray(start.array / unit, complex_dtype())
-    physics = Physics(grid, maps, None, ((False, False),) * grid.ndim, conserve, backend)
+    signal_model = SignalModel(grid, maps, None, ((False, False),) * grid.ndim, conserve, backend)
     if motion is None or not image.any():
         still = Motion(Rigid(), Rigid().initial(grid)[None], grid)
-        encoding = Encoding(physics, still, _pools(kspace, [np.arange(len(kspace))], grid)[1])
+        encoding = Encoding(signal_model, still, _pools(kspace, [np.arange(len(kspace))], grid)[1])
     if motion is not None:
         rough = image if image.any() else scale * encoding.normal(image, 1.0)
         sets, pools = _pools(kspace, similar_frames(motion, rough, grid, groups), grid)
         means = Motion(motion.model, np.stack([motion.parameters[frames].mean(0) for frames in sets]), motion.grid)
-        encoding = Encoding(physics._replace(mask=moving, faces=open_faces(rough, edges)), means, pools)
+        encoding = Encoding(signal_model._replace(mask=moving, faces=open_faces(rough, edges)), means, pools)
 
     with progress_bar(iterations + 1, "iteration", progress, "Image") as bar:
 
-        def normal(values: Picture, data: float = 0.0) -> Picture:
+        def normal(values: ComplexImage, data: float = 0.0) -> ComplexImage:
             response = encoding.normal(values, data) + weight * _roughness(values)
             bar.update()
             return response
@@ -128,7 +128,7 @@ def blank_like(field_of_view: Image) -> Image:
     return Image(np.zeros(shape, np.float32), field_of_view.spacing, field_of_view.geometry)
 
 
-def _check(grid: Grid, kspace: KSpace, motion: Motion | None, start: Image | None) -> None:
+def _check_inputs(grid: Grid, kspace: KSpace, motion: Motion | None, start: Image | None) -> None:
     if is_traced(kspace, motion, start):
         raise TypeError("reconstruct_image takes concrete arrays: call it outside jit and grad.")
     check_dimensions(kspace.trajectory.shape[-1], grid)
@@ -147,7 +147,7 @@ def _check(grid: Grid, kspace: KSpace, motion: Motion | None, start: Image | Non
         raise ValueError("motion has another field of view than the image: use the motion of this scan.")
 
 
-def _virtual(
+def _virtual_coils(
     blank: Image, kspace: KSpace, coils: Coils | None, correct: bool
 ) -> tuple[KSpace, Complex[np.ndarray, "C *shape"] | None]:
     if coils is None and kspace.coils > 1:
@@ -178,7 +178,7 @@ def _pools(kspace: KSpace, sets: list[Frames], grid: Grid) -> tuple[list[Frames]
     return [sets[index] for index in kept], [pools[index]._replace(weights=shares[index]) for index in kept]
 
 
-def _roughness(image: Picture) -> Float[np.ndarray, "*shape"]:
+def _roughness(image: ComplexImage) -> Float[np.ndarray, "*shape"]:
     """Half the gradient of the sum of squared differences between neighbours."""
     total = np.zeros_like(image)
     for axis in range(image.ndim):

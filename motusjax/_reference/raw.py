@@ -28,7 +28,7 @@ from .._support.arrays import changed, numeric, whole_number
 from ..coils._calibrate import VirtualCoils, calibrate, calibrate_one_channel, check_virtual_coils
 from .breathing import FEWEST_FRAMES, breathing_signal, check_frames, checked_skip, from_exhale, unsteady_frames
 from .image import blank_like, reconstruct_image
-from .shading import ShadingSplit, split_shading, times
+from .shading import ShadingSplit, multiplied, split_shading
 
 _FEWEST_FRAMES = 2
 # The share of the frames that makes the first reference.
@@ -36,9 +36,9 @@ _EXHALE = 0.3
 # Those frames are chosen again if the motion puts them this share of a breath further from exhale than they need be.
 _OFF_EXHALE = 0.1
 # In anatomical lengths: motion that coarse samples cannot tell from the streaks in an image of few frames.
-_SLIGHT = 0.2
+_SLIGHT_MOTION = 0.2
 # Options that describe the signal, and so hold for the images too; and those that say how to compute a fit.
-_PHYSICS, _COMPUTING = ("mask", "conserve", "edges", "backend"), ("batch_size", "devices")
+_SIGNAL_OPTIONS, _COMPUTING_OPTIONS = ("mask", "conserve", "edges", "backend"), ("batch_size", "devices")
 _UNUSABLE = (*FAILED, Status.AT_BOUND, Status.OUTLIER)
 _log = logging.getLogger("motusjax")
 
@@ -78,19 +78,19 @@ def reconstruct_raw(
         progress: Whether to show progress bars. By default, on a terminal.
         **options: The other options of `reconstruct` and `Problem`, except `start` and `coils`.
     """
-    blank, whole = blank_like(field_of_view), is_affine(require_model(model))
+    blank, affine = blank_like(field_of_view), is_affine(require_model(model))
     check_frames(require_kspace(kspace), _FEWEST_FRAMES)
     check_virtual_coils(virtual_coils, kspace.coils)
     _check_options(blank, kspace, model, options)
     skip = unsteady_frames(kspace) if skip is None else checked_skip(skip, len(kspace), _FEWEST_FRAMES)
-    gated = not whole and len(kspace) - skip >= FEWEST_FRAMES
+    gated = not affine and len(kspace) - skip >= FEWEST_FRAMES
     rounds = (2 if gated else 4) if rounds is None else whole_number(rounds, "rounds")
     if skip:
         _log.info(
             "Leaving the first %d of %d frames out of the images, as the approach to steady state.", skip, len(kspace)
         )
     steady = np.arange(skip, len(kspace))
-    course = None if breathing is None else _checked_breathing(breathing, len(kspace), skip)
+    surrogate = None if breathing is None else _checked_breathing(breathing, len(kspace), skip)
 
     coils: Coils | None
     if kspace.coils > 1 or sensitivities is not None:
@@ -102,19 +102,19 @@ def reconstruct_raw(
     found = None if coils is None else coils.corrections
     kspace = kspace if found is None else apply_corrections(found, kspace)
     coils = None if coils is None or coils.sensitivities is None else Coils(coils.mixing, coils.sensitivities)
-    if course is None and gated:
-        course = breathing_signal(kspace, skip=skip)
-    first = steady if course is None else _exhale(course, skip)
-    physics = {name: options[name] for name in _PHYSICS if name in options}
-    imaging = {"coils": coils, "correct": False, "progress": progress, **physics}
+    if surrogate is None and gated:
+        surrogate = breathing_signal(kspace, skip=skip)
+    first = steady if surrogate is None else _exhale(surrogate, skip)
+    signal_options = {name: options[name] for name in _SIGNAL_OPTIONS if name in options}
+    imaging = {"coils": coils, "correct": False, "progress": progress, **signal_options}
     _log.info("Reconstructing a first reference from %d frames.", len(first))
     image = reconstruct_image(blank, kspace[first], **imaging)
 
     def fit(image: Image, motion: Motion | None, last: bool, fine: bool = False) -> tuple[Result, ShadingSplit]:
         # The spectrum of one image gives affine motion far faster than a model with maps does.
-        choice = virtual_coils if last else "uniform" if whole else 1
+        choice = virtual_coils if last else "uniform" if affine else 1
         split = split_shading(image, coils, choice, sensitivities is None)
-        settings = {name: options[name] for name in _PHYSICS + _COMPUTING if name in options}
+        settings = {name: options[name] for name in _SIGNAL_OPTIONS + _COMPUTING_OPTIONS if name in options}
         settings = {
             **settings,
             **(options if last else {}),
@@ -122,25 +122,25 @@ def reconstruct_raw(
             "start": motion,
             "progress": progress,
         }
-        if whole and not last:
+        if affine and not last:
             # The ghosts of a head that is not yet in focus would pass for tissue that is cut by the field of view.
             settings["edges"] = "closed" if settings.get("edges", "auto") == "auto" else settings["edges"]
         if settings.get("resolution") is None:
             settings["resolution"] = _resolution(blank, model, last or fine)
         # Frames on their own say little about a field, so the early rounds fit them jointly.
-        own = model if last or whole or (is_low_rank(model) and not rank_is_free(model)) else LowRank(rank=2)
+        own = model if last or affine or (is_low_rank(model) and not rank_is_free(model)) else LowRank(rank=2)
         with warnings.catch_warnings():
             if not last:
                 warnings.simplefilter("ignore", UserWarning)
-            return reconstruct(times(image, split.factor), kspace, own, correct=False, **settings), split
+            return reconstruct(multiplied(image, split.factor), kspace, own, correct=False, **settings), split
 
     def average_if_still(gated: Result) -> Image | None:
         """Streaks in an image of few frames pass for slight motion, which rounds would imprint on the image."""
-        if (moved := _spread(gated, skip)) > _SLIGHT * anatomical_length(blank.grid):
+        if (moved := _motion_amplitude(gated, skip)) > _SLIGHT_MOTION * anatomical_length(blank.grid):
             return None
         # True motion shows against all frames and in fine detail too.
         average = reconstruct_image(blank, kspace[steady], **imaging)
-        return average if _spread(fit(average, None, False, fine=True)[0], skip) <= moved / 2 else None
+        return average if _motion_amplitude(fit(average, None, False, fine=True)[0], skip) <= moved / 2 else None
 
     motion: Motion | None = None
     for index in range(rounds):
@@ -164,10 +164,10 @@ def reconstruct_raw(
         if last:
             break
     record = {"skip": skip, "rounds": index + 1, "first_frames": first.tolist(), "image_frames": len(used)}
-    reference, training = times(image, split.plain_factor), training_record(result.motion)
+    reference, training = multiplied(image, split.plain_factor), training_record(result.motion)
     if training is not None:
         # A tracker divides its signal by the scale of the plain image and maps, and the fit did by that of its own.
-        ratio = _scale(reference, split.plain) / _scale(fitted, split.coils)
+        ratio = _signal_scale(reference, split.plain) / _signal_scale(fitted, split.coils)
         training = training._replace(frames=training.frames._replace(weight=training.frames.weight * ratio**2))
     return dataclasses.replace(
         result,
@@ -178,7 +178,8 @@ def reconstruct_raw(
     )
 
 
-def _scale(image: Image, coils: Coils | None) -> float:
+def _signal_scale(image: Image, coils: Coils | None) -> float:
+    """What `prepare` divides the signal by, apart from the number of voxels."""
     maps = 1.0 if coils is None or coils.sensitivities is None else coils.sensitivities
     return float(np.abs(image.array).max()) * float(np.abs(maps).max())
 
@@ -188,7 +189,7 @@ def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str
     for name in ("start", "coils"):
         if options.get(name) is not None:
             raise ValueError(f"{name} belongs to a reference, and this scan has none yet: leave it out.")
-    own = {k: v for k, v in options.items() if k not in ("start", "coils", "checkpoint", *_COMPUTING)}
+    own = {k: v for k, v in options.items() if k not in ("start", "coils", "checkpoint", *_COMPUTING_OPTIONS)}
     check_option_names(own, reconstruct_raw)
     ones = np.ones(blank.shape, np.float32)
     one_coil = KSpace(np.abs(kspace.samples).max(1), kspace.trajectory, weights=kspace.weights)
@@ -197,30 +198,30 @@ def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str
 
 
 def _checked_breathing(breathing: ArrayLike, frames: int, skip: int) -> Float[np.ndarray, " frames"]:
-    course = np.asarray(breathing)
-    if course.shape != (frames,):
-        raise ValueError(f"breathing has shape {course.shape}: give one number for each of the {frames} frames.")
+    surrogate = np.asarray(breathing)
+    if surrogate.shape != (frames,):
+        raise ValueError(f"breathing has shape {surrogate.shape}: give one number for each of the {frames} frames.")
     # NaN marks frames that the signal does not cover, as in the result of `breathing_signal`.
-    numeric(np.nan_to_num(course), "breathing", real=True)
-    if not np.isfinite(course[skip:]).any():
+    numeric(np.nan_to_num(surrogate), "breathing", real=True)
+    if not np.isfinite(surrogate[skip:]).any():
         raise ValueError("breathing has no finite value after the skipped frames: check how it was read.")
-    return course
+    return surrogate
 
 
-def _exhale(course: Float[np.ndarray, " frames"], skip: int) -> Frames:
-    frames = np.flatnonzero(np.isfinite(course[skip:])) + skip
-    return np.sort(frames[np.argsort(course[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
+def _exhale(surrogate: Float[np.ndarray, " frames"], skip: int) -> Frames:
+    frames = np.flatnonzero(np.isfinite(surrogate[skip:])) + skip
+    return np.sort(frames[np.argsort(surrogate[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
 
 
 def _exhale_by_motion(motion: Motion, chosen: Frames, skip: int) -> Frames:
     """Exhale by the first weight of a low-rank motion, or `chosen` if those frames are nearly as good."""
     weights = np.asarray(motion.parameters)[skip:, 0]
-    course = from_exhale(weights)
-    best = np.sort(np.argsort(course)[: len(chosen)])
-    return best + skip if course[chosen - skip].mean() - course[best].mean() > _OFF_EXHALE else chosen
+    surrogate = from_exhale(weights)
+    best = np.sort(np.argsort(surrogate)[: len(chosen)])
+    return best + skip if surrogate[chosen - skip].mean() - surrogate[best].mean() > _OFF_EXHALE else chosen
 
 
-def _spread(result: Result, skip: int) -> float:
+def _motion_amplitude(result: Result, skip: int) -> float:
     """The standard deviation over time, in mm, of where the fastest hundredth of the tissue is."""
     grid, weights = result.motion.grid, np.asarray(result.motion.parameters)[skip:]
     magnitude = np.abs(np.asarray(result.reference.array)).ravel()

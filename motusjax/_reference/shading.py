@@ -41,7 +41,7 @@ def split_shading(image: Image, coils: Coils | None, choice: VirtualCoils, estim
     return ShadingSplit(fitted, 1 / shading, Coils(fitted.mixing, maps))
 
 
-def times(image: Image, factor: Inexact[np.ndarray, "*shape"] | float) -> Image:
+def multiplied(image: Image, factor: Inexact[np.ndarray, "*shape"] | float) -> Image:
     return Image(image.array * factor, image.spacing, image.geometry)
 
 

@@ -15,21 +15,21 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _MOST_DOTS, _MOST_POINTS = 40, 2000
 
 
-class Clock(NamedTuple):
+class TimeAxis(NamedTuple):
     """Where each frame lies on a chart: at its time in seconds if it is `timed`, or else at its number."""
 
     values: Float[np.ndarray, " frames"]
     timed: bool
 
 
-def chart(clock: Clock, title: str, curves: Mapping[str, ArrayLike], *, include: tuple[float, ...] = (0,)) -> Markup:
+def chart(axis: TimeAxis, title: str, curves: Mapping[str, ArrayLike], *, include: tuple[float, ...] = (0,)) -> Markup:
     """One value for each frame in each curve. The vertical axis spans the finite values and those of `include`."""
     from matplotlib.ticker import MaxNLocator
 
     values = np.array([np.asarray(curve, float) for curve in curves.values()])
     last, shown = values.shape[1] - 1, np.r_[values[np.isfinite(values)], include]
     ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(shown.min(), max(shown.max(), shown.min() + 0.01))
-    start, end = clock.values[[0, -1]].tolist()
+    start, end = axis.values[[0, -1]].tolist()
     first_x, step_x = (_LEFT + 8, (_RIGHT - _LEFT - 16) / (end - start)) if last else ((_LEFT + _RIGHT) / 2, 0)
 
     def across(moment: float) -> float:
@@ -39,12 +39,12 @@ def chart(clock: Clock, title: str, curves: Mapping[str, ArrayLike], *, include:
         return round(_BOTTOM - (value - ticks[0]) / (ticks[-1] - ticks[0]) * (_BOTTOM - _TOP), 1)
 
     parts = [
-        tag("text", "time, s" if clock.timed else "frame", x=(_LEFT + _RIGHT) / 2, y=_HEIGHT - 4, text_anchor="middle")
+        tag("text", "time, s" if axis.timed else "frame", x=(_LEFT + _RIGHT) / 2, y=_HEIGHT - 4, text_anchor="middle")
     ]
     for tick in ticks:
         parts.append(tag("path", d=f"M{_LEFT} {height(tick)}H{_RIGHT}", class_="rule"))
         parts.append(tag("text", f"{round(tick, 9):zg}", x=_LEFT - 6, y=height(tick) + 4, text_anchor="end"))
-    moments = MaxNLocator(8, integer=not clock.timed, steps=[1, 2, 5, 10]).tick_values(start, end) if last else [start]
+    moments = MaxNLocator(8, integer=not axis.timed, steps=[1, 2, 5, 10]).tick_values(start, end) if last else [start]
     for moment in moments:
         if start - 1e-9 <= moment <= end + 1e-9:
             parts.append(
@@ -54,7 +54,7 @@ def chart(clock: Clock, title: str, curves: Mapping[str, ArrayLike], *, include:
     legend = []
     for index, (name, curve) in enumerate(zip(curves, values, strict=True)):
         colour = _COLOURS[index % len(_COLOURS)]
-        points = [(across(clock.values[frame]), height(curve[frame])) for frame in _frames_to_draw(curve)]
+        points = [(across(axis.values[frame]), height(curve[frame])) for frame in _frames_to_draw(curve)]
         parts.append(tag("polyline", points=" ".join(f"{x},{y}" for x, y in points), stroke=colour))
         parts += [tag("circle", cx=x, cy=y, r=3, fill=colour) for x, y in points if last < _MOST_DOTS]
         legend.append(tag("span", tag("i", style=f"background:{colour}"), name))

@@ -20,8 +20,8 @@ def components(subject: Subject) -> Markup | None:
         return None
     weights, planes = np.asarray(motion.parameters, float), planes_of(subject)
     powers = (weights**2).mean(0)
-    curves = {f"component {n}": course for n, course in enumerate(weights.T)}
-    parts = [tag("div", chart(subject.clock, "Weights, mm", curves), class_="charts")]
+    curves = {f"component {n}": curve for n, curve in enumerate(weights.T)}
+    parts = [tag("div", chart(subject.time_axis, "Weights, mm", curves), class_="charts")]
     for n, unit in enumerate(np.eye(len(powers))[:_MOST_PICTURED]):
         share = powers[n] / max(powers.sum(), 1e-30)
         parts.append(tag("h3", f"Component {n}: {np.sqrt(powers[n]):.2f} mm, {share:.1%} of the squared motion"))

@@ -26,7 +26,7 @@ def colours_of(name: str, count: int) -> np.ndarray:
     return matplotlib.colormaps[name](np.linspace(0, 1, count), bytes=True)[:, :3]
 
 
-class Painter:
+class FrameRenderer:
     """Draws frames of one result on a set of planes."""
 
     def __init__(self, subject: Subject, planes: list[Plane]) -> None:

@@ -34,18 +34,18 @@ def summary(subject: Subject) -> Markup:
 
 
 def motion_over_time(subject: Subject) -> Markup:
-    course, motion = subject.course, subject.result.motion
+    displacement, motion = subject.displacement, subject.result.motion
+    distances = {"mean": displacement.mean, "95th percentile": displacement.high}
+    vectors = dict(zip(subject.directions, displacement.mean_vector.T, strict=False))
     charts = [
-        chart(subject.clock, "Distance moved, mm", {"mean": course.mean, "95th percentile": course.high}),
-        chart(
-            subject.clock, "Mean displacement, mm", dict(zip(subject.directions, course.mean_vector.T, strict=False))
-        ),
+        chart(subject.time_axis, "Distance moved, mm", distances),
+        chart(subject.time_axis, "Mean displacement, mm", vectors),
     ]
     if is_rigid(motion.model):
         angles = subject.patient.rotation_vectors(np.asarray(motion.rotation)).T
         curves = dict(zip(subject.directions, angles, strict=False))
         charts.append(
-            chart(subject.clock, "Rotation, degrees", curves if len(curves) == 3 else {"in the plane": angles[2]})
+            chart(subject.time_axis, "Rotation, degrees", curves if len(curves) == 3 else {"in the plane": angles[2]})
         )
     about = f"Over {len(subject.tissue)} points spread through the tissue of the reference."
     return section("Motion over time", tag("div", *charts, class_="charts"), note(about))
@@ -55,12 +55,12 @@ def fit(subject: Subject) -> Markup:
     result = subject.result
     residuals = {"with no motion": 100 * result.residual_before, "with the motion": 100 * result.residual_after}
     least = chart(
-        subject.clock, "Least Jacobian determinant", {"in the field of view": result.min_jacobian}, include=(0, 1)
+        subject.time_axis, "Least Jacobian determinant", {"in the field of view": result.min_jacobian}, include=(0, 1)
     )
     folds = "A field folds where its determinant is not above zero."
     if not compared_with_data(subject.result):
         return section("Folds", tag("div", least, class_="charts"), note(folds))
-    charts = [chart(subject.clock, "Residual, % of the data", residuals), least]
+    charts = [chart(subject.time_axis, "Residual, % of the data", residuals), least]
     about = (
         "The residual is the part of the weighted samples that the moved reference does not explain, noise included. "
         + folds

@@ -10,13 +10,13 @@ from jaxtyping import Float
 from .._result.result import Result, record_of
 from .._targets.target import Target
 from ..io._patient import Patient
-from .chart import Clock
+from .chart import TimeAxis
 
 _MOST_POINTS, _FRAMES_AT_ONCE = 1000, 32
 _TISSUE = 0.15  # of the window's white
 
 
-class Course(NamedTuple):
+class DisplacementSummary(NamedTuple):
     """The tissue's displacement in mm, reduced over the points for each frame, and over the frames for each point."""
 
     mean_vector: Float[np.ndarray, "frames 3"]
@@ -32,7 +32,7 @@ class Subject:
         self.result, self.progress, self.targets = result, progress, targets
         # Frames that were sorted by the phase of a cycle have times that order nothing.
         timed = result.times is not None and (np.diff(result.times) > 0).all()
-        self.clock = Clock(np.asarray(result.times if timed else range(len(result)), float), bool(timed))
+        self.time_axis = TimeAxis(np.asarray(result.times if timed else range(len(result)), float), bool(timed))
         self.grid, self.patient = result.reference.grid, Patient.of(result.reference)
         self.placed = result.reference.geometry is not None
         self.magnitude = np.abs(np.asarray(result.reference.array)).astype(np.float32, copy=False)
@@ -60,7 +60,7 @@ class Subject:
 
     @property
     def directions(self) -> list[str]:
-        """The names of the components of `Course.mean_vector`."""
+        """The names of the components of `DisplacementSummary.mean_vector`."""
         return ["left", "posterior", "superior"] if self.placed else [f"axis {n}" for n in range(self.grid.ndim)]
 
     @functools.cached_property
@@ -70,7 +70,7 @@ class Subject:
         return np.stack(np.unravel_index(chosen, self.grid.shape), -1) * self.grid.spacing + self.grid.origin
 
     @functools.cached_property
-    def course(self) -> Course:
+    def displacement(self) -> DisplacementSummary:
         motion, parts, peak = self.result.motion, [], np.zeros(len(self.tissue))
         size = min(len(motion), _FRAMES_AT_ONCE)
         for first in range(0, len(motion), size):
@@ -81,12 +81,12 @@ class Subject:
             parts.append((self.patient.vectors(shift.mean(1)), length.mean(1), np.percentile(length, 95, axis=1)))
             peak = np.maximum(peak, length.max(0))
         mean_vector, mean, high = (np.concatenate(part)[: len(motion)] for part in zip(*parts, strict=True))
-        return Course(mean_vector, mean, high, peak)
+        return DisplacementSummary(mean_vector, mean, high, peak)
 
     @functools.cached_property
     def focus(self) -> Float[np.ndarray, " d"]:
         """The voxel at the centre of the moving tissue, or the centre of the first target, in mm."""
         if self.targets:
             return self.targets[0].centre
-        centre = np.average(self.tissue, axis=0, weights=self.course.peak**2 + 1e-6)
+        centre = np.average(self.tissue, axis=0, weights=self.displacement.peak**2 + 1e-6)
         return np.round(centre / self.grid.spacing) * self.grid.spacing

@@ -28,7 +28,7 @@ def targets(subject: Subject) -> Markup | None:
     for target in subject.targets:
         path = subject.patient.vectors(target.path(result.motion))[:, : len(subject.directions)]
         path[lost] = np.nan
-        curves = chart(subject.clock, "Displacement, mm", dict(zip(subject.directions, path.T, strict=True)))
+        curves = chart(subject.time_axis, "Displacement, mm", dict(zip(subject.directions, path.T, strict=True)))
         parts += [tag("h3", target.name), tag("div", curves, facts(_figures(subject, target, path)), class_="charts")]
     return section("Target" + "s" * (len(subject.targets) > 1), *parts, note(about), id="targets")
 
@@ -43,8 +43,8 @@ def _figures(subject: Subject, target: Target, path: Float[np.ndarray, "frames n
         figures["size"] = f"{target.size / 100:.4g} cm²" if flat else f"{target.size / 1000:.4g} cm³"
     if not (known := np.isfinite(path).all(1)).any():
         return figures | {"range": "unknown: no frame could be used"}
-    period, cycles, drift = rhythm_of(subject.clock.values[known], path[known])
-    unit, span, per = ("s", 60, "minute") if subject.clock.timed else ("frames", 100, "100 frames")
+    period, cycles, drift = rhythm_of(subject.time_axis.values[known], path[known])
+    unit, span, per = ("s", 60, "minute") if subject.time_axis.timed else ("frames", 100, "100 frames")
     figures["range, mm"] = along(np.ptp(path[known], axis=0), ".1f")
     figures["period"] = "no regular cycles" if period is None else f"{period:.2f} {unit}, over {cycles} cycles"
     figures[f"drift, mm per {per}"] = "too few frames" if drift is None else along(span * drift, "+z.1f")

@@ -9,7 +9,7 @@ from .._result.verdicts import troubled, verdicts
 from .._support.progress import progress_bar
 from .markup import Markup, join, note, section, tag
 from .outlines import Outliner
-from .pictures import FOLD_COLOUR, JACOBIAN_COLOURS, JACOBIAN_RANGE, Painter, arrow_pitch, colours_of
+from .pictures import FOLD_COLOUR, JACOBIAN_COLOURS, JACOBIAN_RANGE, FrameRenderer, arrow_pitch, colours_of
 from .planes import Plane, planes_of
 from .subject import Subject
 
@@ -25,20 +25,23 @@ _OUTLINES = (
 
 def viewer(subject: Subject) -> Markup:
     planes, total = planes_of(subject), len(subject.result)
-    painter, words, doubtful = Painter(subject, planes), verdicts(subject.result), troubled(subject.result)
-    shown = _frames_to_show(subject, min(MOST_FRAMES, MOST_PIXELS // len(painter.points)))
+    renderer, words, doubtful = FrameRenderer(subject, planes), verdicts(subject.result), troubled(subject.result)
+    shown = _frames_to_show(subject, min(MOST_FRAMES, MOST_PIXELS // len(renderer.points)))
     frames: list[dict[str, Any]] = []
     outliner = Outliner(subject, planes)
     with progress_bar(len(shown), "frame", subject.progress) as bar:
         for frame in shown:
             about = {"frame": frame, "verdict": words[frame], "troubled": bool(doubtful[frame])}
-            moment, pictures = float(subject.clock.values[frame]), painter.frame(frame)
-            about |= {"elapsed": moment - subject.clock.values[0], "when": f" at {moment:.2f} s" * subject.clock.timed}
+            moment, pictures = float(subject.time_axis.values[frame]), renderer.frame(frame)
+            about |= {
+                "elapsed": moment - subject.time_axis.values[0],
+                "when": f" at {moment:.2f} s" * subject.time_axis.timed,
+            }
             for picture, outline in zip(pictures, outliner.paths(subject.result.motion[frame]), strict=True):
                 picture["target"] = outline
             frames.append(about | {"planes": pictures})
             bar.update()
-    first, scale = int(subject.course.mean[shown].argmax()), _arrow_scale(subject)
+    first, scale = int(subject.displacement.mean[shown].argmax()), _arrow_scale(subject)
     # In a script element only "<" can end the data early.
     data = json.dumps({"frames": frames, "scale": scale}, separators=(",", ":")).replace("<", "\\u003c")
     controls = tag(
@@ -71,7 +74,7 @@ def _frames_to_show(subject: Subject, most: int) -> list[int]:
     total = len(subject.result)
     if total <= most:
         return list(range(total))
-    special = {int(subject.course.mean.argmax()), *_spread(np.flatnonzero(troubled(subject.result)), most // 4)}
+    special = {int(subject.displacement.mean.argmax()), *_spread(np.flatnonzero(troubled(subject.result)), most // 4)}
     return sorted(special | set(_spread(np.arange(total), most - len(special))))
 
 
@@ -81,7 +84,7 @@ def _spread(frames: np.ndarray, most: int) -> list[int]:
 
 def _arrow_scale(subject: Subject) -> float:
     """Small motion is magnified by a round factor, until the longer arrows nearly reach their neighbours."""
-    room = arrow_pitch(subject) / max(float(subject.course.high.max()), 1e-9)
+    room = arrow_pitch(subject) / max(float(subject.displacement.high.max()), 1e-9)
     return max(factor for factor in (1, 2, 5, 10, 20, 50) if factor == 1 or factor <= room)
 
 

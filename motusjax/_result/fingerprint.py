@@ -31,7 +31,8 @@ def fingerprint(inputs: Any) -> str:
 def computations(model: Model, penalties: Sequence[Penalty], grid: Grid) -> list[Any]:
     """What those that are a user's compute. Their fields do not show their closures, globals or code."""
     if isinstance(model, LowRank) and model.components is None:
-        # It has no displacement before it is fitted.
+        # It has no displacement before it is fitted. `is_low_rank` would leave out some subclasses, and so change
+        # the fingerprints that their checkpoints hold.
         return computations(BSpline(), penalties, grid)
     found, rest = [], np.asarray(model.initial(grid), real_dtype())
     if _is_users(model):

@@ -11,7 +11,7 @@ from .._inputs.image import Image, require_image
 from .._motion import Motion
 from .._motion.carry import moved, resampled
 from .._motion.frame_of_reference import check_frame_of_reference, frame_of
-from .._motion.voxels import Values
+from .._motion.voxels import InterpolatedImage
 from .._result.result import Result, checked_result
 from .._support.arrays import numeric
 from .._support.progress import progress_bar
@@ -53,7 +53,7 @@ def accumulate(
     own = dict.fromkeys(chosen, 0) if single else _numbered(len(doses), chosen, len(result), "doses")
     for frame_of_reference in set(map(frame_of, doses)):
         check_frame_of_reference(frame_of_reference, reference, "The dose", registered)
-    values = Values(doses[0], reference, "The dose")
+    values = InterpolatedImage(doses[0], reference, "The dose")
     like, voxels = destination(doses[0], onto, reference)
     used = trusted_frames(result, chosen, failed)
     if weights is not None:
@@ -68,12 +68,12 @@ def accumulate(
         warnings.warn("The dose of the frames that were left out is missing from the sum.", stacklevel=2)
 
     total, cropped, held = np.zeros(voxels.shape), False, 0
-    edge = _hot_edge(doses[0], values, len(reference.shape))
+    edge = _high_dose_edge(doses[0], values, len(reference.shape))
     with progress_bar(len(used), "frame", progress) as bar:
         for frame, share in zip(used, shares, strict=True):
             if own[frame] != held:
-                held, values = own[frame], Values(doses[own[frame]], reference, f"The dose of frame {frame}")
-                edge = _hot_edge(doses[held], values, len(reference.shape))
+                held, values = own[frame], InterpolatedImage(doses[own[frame]], reference, f"The dose of frame {frame}")
+                edge = _high_dose_edge(doses[held], values, len(reference.shape))
             total += share * resampled(values.on, result.motion[frame], voxels, inverse=False)
             if len(edge) and not cropped:
                 cropped = not values.voxels.holds(values.voxels.indices(moved(result.motion[frame], edge))).all()
@@ -101,10 +101,10 @@ def _checked_weights(weights: ArrayLike) -> Float[np.ndarray, " n"]:
     return factors
 
 
-def _hot_edge(dose: Image, values: Values, ndim: int) -> Float[np.ndarray, "P d"]:
+def _high_dose_edge(dose: Image, values: InterpolatedImage, ndim: int) -> Float[np.ndarray, "P d"]:
     """Some of the outermost voxels that have a high dose. A volume beside a slice is not examined."""
     size = np.abs(np.asarray(dose.array))
-    hot = (size > _CROPPED * size.max()) & (size.ndim == ndim)
-    hot[(slice(1, -1),) * size.ndim] = False
-    indices = np.argwhere(hot)
+    high = (size > _CROPPED * size.max()) & (size.ndim == ndim)
+    high[(slice(1, -1),) * size.ndim] = False
+    indices = np.argwhere(high)
     return values.voxels.points(indices[:: len(indices) // 4096 + 1])

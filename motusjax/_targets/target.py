@@ -13,7 +13,7 @@ from .._motion.labels import Region, region_of
 from .._motion.regions import within_reference
 from .._support.arrays import numeric
 from ..io._patient import Patient
-from ..io._write._tables import checked_points
+from ..io._write._tables import checked_lps_points
 
 # Along each axis. The centres of these cells move as the whole region does, exactly so for affine motion.
 _CELLS = 4
@@ -56,7 +56,7 @@ def _targets(name: str, given: Any, reference: Image, registered: bool) -> list[
     if not isinstance(given, Image):
         array, patient = numeric(given, "target", real=True), Patient.of(reference)
         if array.shape != reference.shape:
-            points = patient.along_axes(checked_points(array, reference, patient))[:, : patient.ndim]
+            points = patient.along_axes(checked_lps_points(array, reference, patient))[:, : patient.ndim]
             names = [name] if name and len(points) == 1 else [f"{name or 'Point'} {n}" for n in range(len(points))]
             return list(map(point_target, names, points))
         given = Image(array, reference.spacing, reference.geometry)

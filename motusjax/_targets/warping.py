@@ -10,8 +10,8 @@ from .._inputs.image import Image, require_image
 from .._motion import Motion
 from .._motion.carry import bounds, moved, resampled
 from .._motion.frame_of_reference import check_frame_of_reference, frame_of
-from .._motion.labels import Labels, Region, looks_like_labels
-from .._motion.voxels import Values, Voxels
+from .._motion.labels import LabelMap, Region, looks_like_labels
+from .._motion.voxels import InterpolatedImage, Voxels
 from .._result.result import Result, checked_result
 from ..io._frames import chosen_frames, trusted_frames
 from .destination import destination
@@ -49,21 +49,21 @@ def warp(
     check_frame_of_reference(frame_of(require_image(image, "image")), reference, "The image", registered)
     if labels is None and (labels := bool(np.any(image.array)) and looks_like_labels(np.asarray(image.array))):
         _log.info("The image holds whole numbers in flat patches: moving them as labels.")
-    source = (Labels if labels else Values)(image, reference, "The image")
+    source = (LabelMap if labels else InterpolatedImage)(image, reference, "The image")
     like, voxels = destination(image, onto, reference)
     chosen = trusted_frames(result, chosen_frames(result, frames), failed)
-    if isinstance(source, Labels):
+    if isinstance(source, LabelMap):
         _warn_if_cut_off(source.whole, result.motion, chosen, voxels)
 
     def carried(motion: Motion) -> Image:
-        if isinstance(source, Labels):
+        if isinstance(source, LabelMap):
             return Image(_labels(source, motion, voxels), like.spacing, like.geometry)
         return Image(resampled(source.on, motion, voxels, inverse=True), like.spacing, like.geometry)
 
     return ((frame, carried(result.motion[frame])) for frame in chosen)
 
 
-def _labels(source: Labels, motion: Motion, onto: Voxels) -> np.ndarray:
+def _labels(source: LabelMap, motion: Motion, onto: Voxels) -> np.ndarray:
     """Only near the labels, as a tumour fills little of a CT."""
     found, (low, high) = (
         np.zeros(onto.shape, source.values.dtype),

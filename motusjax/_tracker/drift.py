@@ -8,8 +8,9 @@ from jaxtyping import Float
 from .._low_rank.table import Expansion
 from .._low_rank.weights import Linearisation, Prior, Weights
 
-# In anatomical lengths: the drift from one frame to the next, the doubt at the start, and the least sudden shift.
-_STEP, _FIRST, _LEAST_JUMP = 1 / 360, 1 / 18, 1 / 18
+# In anatomical lengths: the drift from one frame to the next, its standard deviation at the start, and the
+# smallest shift that counts as sudden.
+_STEP, _START_DEVIATION, _LEAST_JUMP = 1 / 360, 1 / 18, 1 / 18
 # In standard deviations: how far a frame must disagree with the state to be taken for a sudden shift.
 _JUMP = 5.0
 
@@ -25,13 +26,13 @@ class Drift(NamedTuple):
     length: float
 
     @classmethod
-    def none(cls, ndim: int, length: float) -> "Drift":
-        return cls(np.zeros(ndim), np.eye(ndim) * (_FIRST * length) ** 2, length)
+    def at_start(cls, ndim: int, length: float) -> "Drift":
+        return cls(np.zeros(ndim), np.eye(ndim) * (_START_DEVIATION * length) ** 2, length)
 
     def unknown(self) -> "Drift":
         return self._replace(covariance=np.eye(len(self.shift)) * self.length**2)
 
-    def joined(self, weights: Prior) -> Prior:
+    def joint_prior(self, weights: Prior) -> Prior:
         """The prior of a frame's parameters."""
         rank, precision = len(weights.mean), np.zeros((len(weights.mean) + len(self.shift),) * 2)
         precision[:rank, :rank], precision[rank:, rank:] = weights.precision, np.linalg.inv(self.covariance)
@@ -40,9 +41,9 @@ class Drift(NamedTuple):
     def after(self, parameters: Weights, covariance: Float[np.ndarray, "n n"]) -> "Drift":
         """What is known before the next frame, from this one's posterior."""
         rank = len(covariance) - len(self.shift)
-        return self._replace(shift=parameters[0, rank:], covariance=covariance[rank:, rank:] + self.wander(1))
+        return self._replace(shift=parameters[0, rank:], covariance=covariance[rank:, rank:] + self.random_walk(1))
 
-    def wander(self, frames: float) -> Float[np.ndarray, "d d"]:
+    def random_walk(self, frames: float) -> Float[np.ndarray, "d d"]:
         """The covariance of the drift over so many frames."""
         return np.eye(len(self.shift)) * (frames * (_STEP * self.length) ** 2)
 
@@ -50,12 +51,12 @@ class Drift(NamedTuple):
         """Whether the frame, left to itself, would put the body far from where this state has it."""
         if not len(self.shift):
             return False
-        rank, free = len(weights.mean), self.unknown().joined(weights)
+        rank, free = len(weights.mean), self.unknown().joint_prior(weights)
         covariance = np.linalg.inv(linear.curvature[0] / scatter + free.precision)
         step = covariance @ (linear.slope[0] / scatter + free.precision @ (free.mean - parameters[0]))
         jump = (parameters[0] + step)[rank:] - self.shift
-        surprise = jump @ np.linalg.solve(covariance[rank:, rank:] + self.covariance, jump)
-        return bool(surprise > _JUMP**2 and jump @ jump > (_LEAST_JUMP * self.length) ** 2)
+        squared_score = jump @ np.linalg.solve(covariance[rank:, rank:] + self.covariance, jump)
+        return bool(squared_score > _JUMP**2 and jump @ jump > (_LEAST_JUMP * self.length) ** 2)
 
 
 def with_phase_ramp(expansion: Expansion, trajectory: Float[np.ndarray, "1 M d"]) -> Expansion:

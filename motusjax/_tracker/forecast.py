@@ -15,7 +15,7 @@ _MOST_EXAMPLES, _FEWEST_EXAMPLES, _MOST_STEPS = 256, 12, 32
 # earlier change in it. Features have unit variance.
 _VARIANCE, _WIDTH, _FADING = 10.0, 2.0, 0.7
 # A state this many times beyond every example, as after a sudden turn of a still head, is not extrapolated from.
-_UNHEARD_OF = 4.0
+_OUTLIER_RATIO = 4.0
 
 
 class Run(NamedTuple):
@@ -49,17 +49,19 @@ class Forecast:
         self._scales = [np.sqrt((part**2).sum(-1).mean()) + 1e-6 for part in self._parts(states)]
         self._known = self._features(states)
         self._largest = np.linalg.norm(self._known, axis=-1).max()
-        coefficients, missed = _regress(self._kernel(self._known) + np.eye(len(states)), changes, known)
-        # Where the examples could not be foretold, as with a head that keeps still, this tends to no change.
-        foretold = changes - missed
-        trust = np.clip((foretold * changes).sum((0, 2)) / ((foretold**2).sum((0, 2)) + 1e-30), 0, 1)[:, None]
-        self._coefficients = coefficients * trust
-        self.errors, self.holding_errors = (_growing(one, known) for one in (changes - trust * foretold, changes))
+        coefficients, errors = _regress(self._kernel(self._known) + np.eye(len(states)), changes, known)
+        # Where the examples could not be predicted, as with a head that keeps still, this tends to no change.
+        predicted = changes - errors
+        shrinkage = np.clip((predicted * changes).sum((0, 2)) / ((predicted**2).sum((0, 2)) + 1e-30), 0, 1)[:, None]
+        self._coefficients = coefficients * shrinkage
+        self.errors, self.holding_errors = (
+            _rising_covariances(one, known) for one in (changes - shrinkage * predicted, changes)
+        )
 
     def changes(self, state: Float[np.ndarray, "lags R"]) -> Float[np.ndarray, "steps R"] | None:
         """After 0 to `reach` steps. None for a state far from all that was learned."""
         features = self._features(state[None])
-        if np.linalg.norm(features, axis=-1).max() > _UNHEARD_OF * self._largest:
+        if np.linalg.norm(features, axis=-1).max() > _OUTLIER_RATIO * self._largest:
             return None
         return np.vstack([0 * self.mean, np.tensordot(self._kernel(features)[0], self._coefficients, 1)])
 
@@ -106,7 +108,7 @@ def _regress(
     return coefficients, coefficients / np.where(known, precisions, 1)
 
 
-def _growing(errors: Float[np.ndarray, "n steps R"], known: np.ndarray) -> Float[np.ndarray, "steps R R"]:
+def _rising_covariances(errors: Float[np.ndarray, "n steps R"], known: np.ndarray) -> Float[np.ndarray, "steps R R"]:
     """Their covariances after 0, 1, 2... steps, each raised in any direction in which it is under the one before."""
     covariances = [np.zeros((errors.shape[-1],) * 2)]
     for covariance in np.einsum("nki,nkj->kij", errors, errors) / known.sum(0)[..., None]:

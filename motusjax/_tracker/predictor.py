@@ -17,7 +17,7 @@ _GAP, _RELEARN = 3.5, 16
 # range until more is known.
 _LONGEST_STEP, _ASSUMED_TIME = 0.2, 1.0
 
-Outlook = tuple[Float[np.ndarray, " R"], Float[np.ndarray, "R R"]]
+Prediction = tuple[Float[np.ndarray, " R"], Float[np.ndarray, "R R"]]
 
 
 class Predictor:
@@ -46,23 +46,24 @@ class Predictor:
             self._learned = now
         return self._forecast
 
-    def ahead(self, seconds: float) -> Outlook:
+    def ahead(self, seconds: float) -> Prediction:
         """The parameters' change from the last frame that was added, and the covariance of its error."""
         forecast = self.forecast()
         if not forecast.reach:
             return 0 * self._mm, self._spread * (1 - np.exp(-((seconds / _ASSUMED_TIME) ** 2)))
-        change, covariance = self._outlook(forecast, seconds / forecast.step)
+        change, covariance = self._predicted(forecast, seconds / forecast.step)
         return change / self._mm, covariance / np.outer(self._mm, self._mm)
 
-    def _outlook(self, forecast: Forecast, steps: float) -> Outlook:
+    def _predicted(self, forecast: Forecast, steps: float) -> Prediction:
         run = self._latest(forecast.step)
         state, within = run.states(run.times[-1:], forecast.step)[0], min(steps, forecast.reach)
         changes = forecast.changes(state) if run.times[-1] >= run.first_state(forecast.step) else None
         if changes is None:
-            going = (state[0] - state[1]) * min(steps, LAGS)
-            change, covariance = 0 * going, _between(forecast.holding_errors, within) + np.outer(going, going)
+            extrapolated = (state[0] - state[1]) * min(steps, LAGS)
+            change = 0 * extrapolated
+            covariance = _interpolated(forecast.holding_errors, within) + np.outer(extrapolated, extrapolated)
         else:
-            change, covariance = _between(changes, within), _between(forecast.errors, within)
+            change, covariance = _interpolated(changes, within), _interpolated(forecast.errors, within)
         if steps <= forecast.reach:
             return change, covariance
         # Further on, a head wanders and a breath's phase is lost.
@@ -108,6 +109,6 @@ def _runs(series: Run, step: float) -> list[Run]:
     return list(map(Run, *(np.split(part, ends) for part in series))) if len(series.times) else []
 
 
-def _between(table: np.ndarray, position: float) -> np.ndarray:
+def _interpolated(table: np.ndarray, position: float) -> np.ndarray:
     row = min(int(position), len(table) - 2)
     return table[row] + (position - row) * (table[row + 1] - table[row])

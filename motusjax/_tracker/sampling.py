@@ -30,19 +30,19 @@ class Sampling(NamedTuple):
 
     Attributes:
         trajectory: Where those truly lie.
-        square: Their squared distance from the centre of k-space, in (cycles/mm)².
+        k_squared: Their squared distance from the centre of k-space, in (cycles/mm)².
         coarse: Whether they are of low spatial frequency, where signal outweighs noise.
-        turn: The factor that undoes the phase of each readout.
+        phase_correction: The factor that undoes the phase of each readout.
         outside: The still signal from outside the field of view.
     """
 
     nominal: Float[np.ndarray, "M d"]
     labels: Labels | None
-    turn: Complex[np.ndarray, " M"] | None
+    phase_correction: Complex[np.ndarray, " M"] | None
     used: Int[np.ndarray, " m"]
     trajectory: Float[np.ndarray, "1 m d"]
     expansion: Expansion
-    square: Float[np.ndarray, " m"]
+    k_squared: Float[np.ndarray, " m"]
     coarse: Bool[np.ndarray, " m"]
     outside: Complex[np.ndarray, "1 C m"] | None
     shells: Int[np.ndarray, " m"]
@@ -86,11 +86,12 @@ class Sampler:
             own *= given / (given[:, sampling.used].max() or 1)
         if not 0 < (largest := float(np.abs(values[:, sampling.used]).max())) < np.inf:
             return None
+        # These are the steps of `apply_corrections`, with all that depends on the trajectory taken from `sampling`.
         searched = self._corrections.corrupt_readouts is not None and np.isfinite(values).all()
         columns = slice(None) if searched else sampling.used
         mixed = (self._mixing @ (values[:, columns] / largest))[None]
-        if sampling.turn is not None:
-            mixed = mixed * sampling.turn[columns]
+        if sampling.phase_correction is not None:
+            mixed = mixed * sampling.phase_correction[columns]
         if searched:
             assert sampling.labels is not None
             own *= ~corrupt_samples(mixed, sampling.nominal[None], sampling.labels[None], own > 0)
@@ -104,10 +105,10 @@ class Sampler:
         nominal, grid = np.asarray(numeric(trajectory, "trajectory", real=True), real_dtype()), self._grid
         check_dimensions(nominal.shape[1], grid)
         check_band(highest := float(np.abs(nominal).max()), grid)
-        k, turn = nominal, None
+        k, phase_correction = nominal, None
         if self._corrections:
             labels = find_readouts(nominal) if labels is None else labels
-            k, turn = jax.device_get(true_trajectory(self._corrections, nominal, labels))
+            k, phase_correction = jax.device_get(true_trajectory(self._corrections, nominal, labels))
         used = np.flatnonzero(within(k, self._setup.band))
         if len(used) < 2 or highest * grid.fov.max() < 0.5:
             raise ValueError(
@@ -115,18 +116,18 @@ class Sampler:
                 f"band of {max(self._setup.band):.3g}, which hold no position: check that it is in cycles/mm, or "
                 "build the tracker with a finer resolution."
             )
-        k, square = k[None, used], (k[used] ** 2).sum(1)
-        coarse = square <= max((0.5 / anatomical_length(grid)) ** 2, np.sort(square)[len(square) // 4])
+        k, k_squared = k[None, used], (k[used] ** 2).sum(1)
+        coarse = k_squared <= max((0.5 / anatomical_length(grid)) ** 2, np.sort(k_squared)[len(k_squared) // 4])
         outside = None if self._outside is None else self._outside(k)
         expansion = expansion_of(self._setup, self._setup.fast, k)
         return Sampling(
             nominal,
             labels,
-            turn,
+            phase_correction,
             used,
             k,
             expansion,
-            square,
+            k_squared,
             coarse,
             outside,
             shell_of(k[0], grid),

@@ -36,18 +36,21 @@ _SHORT_STEP = 0.01
 # is worth a flag.
 _SEARCH, _LEAST_FLAGGED = (3.0, 1.2, 0.5), 1 / 18
 # A sudden shift is believed if it leaves at most this share of the cost.
-_SHIFT_PAYS = 0.8
+_SHIFT_COST_RATIO = 0.8
 
 
 class _Fit(NamedTuple):
-    """`parameters` are the model's, followed by any shift. `scatter` turns inverse curvature into covariance."""
+    """`parameters` are the model's, followed by any shift. `scatter` turns inverse curvature into covariance.
+
+    `explains_coarse` is true if the centre of k-space fits, and `explained` if the whole residual is as usual too.
+    """
 
     parameters: Weights
     linear: Linearisation
     prior: Prior
     residual: Residual
     scatter: float
-    shows_organs: bool
+    explains_coarse: bool
     explained: bool
 
     @property
@@ -125,9 +128,9 @@ class Tracker:
         """
         self._last: Weights | None = None
         self._training = None if relearn else self._training
-        self._drift = Drift.none(self._setup.drifting * self._motion.grid.ndim, self._length)
+        self._drift = Drift.at_start(self._setup.drifting * self._motion.grid.ndim, self._length)
         self._latest: _State | None = None
-        self._latest_sound: _State | None = None
+        self._latest_unflagged: _State | None = None
         self._predictor = Predictor(self._motion, np.linalg.inv(self._setup.prior.precision))
         self._monitor = Monitor(self._training, self._shells, (_LEAST_FLAGGED * self._length) ** 2)
 
@@ -150,12 +153,12 @@ class Tracker:
             time: When the middle of the frame was measured, in seconds on any clock. Only `predict` needs it.
         """
         (values, k), time = self._checked(samples, trajectory), self._checked_time(time)
-        sampling, prior = self._sampler.of(k, readouts), self._drift.joined(self._setup.prior)
+        sampling, prior = self._sampler.of(k, readouts), self._drift.joint_prior(self._setup.prior)
         frame = self._sampler.samples(values, sampling, weights)
         if frame is None:
             return self._recorded(_State(prior.mean[None], np.linalg.inv(prior.precision), 1.0, True, time))
 
-        fit = self._followed(sampling, frame, prior)
+        fit = self._fit_frame(sampling, frame, prior)
         covariance = np.linalg.inv(fit.linear.curvature[0] / fit.scatter + fit.prior.precision)
         if fit.explained:
             self._last, self._drift = fit.parameters, self._drift.after(fit.parameters, covariance)
@@ -172,24 +175,24 @@ class Tracker:
         """
         if (seconds := _seconds(seconds, "seconds")) < 0:
             raise ValueError(f"seconds must not be negative, but is {seconds}: it counts ahead from the last frame.")
-        step, latest, sound = self._predictor.forecast().step, self._latest, self._latest_sound
+        step, latest, unflagged = self._predictor.forecast().step, self._latest, self._latest_unflagged
         if latest is None or latest.time is None:
             raise ValueError("A prediction starts from a frame with a time: call update(..., time=) first.")
         time = latest.time + seconds
-        if sound is None or sound.time is None:
+        if unflagged is None or unflagged.time is None:
             return self._estimate(latest._replace(time=time))
-        change, error = self._predictor.ahead(time - sound.time)
-        parameters, covariance, rank = sound.parameters.copy(), sound.covariance.copy(), len(change)
+        change, error = self._predictor.ahead(time - unflagged.time)
+        parameters, covariance, rank = unflagged.parameters.copy(), unflagged.covariance.copy(), len(change)
         parameters[0, :rank] += change
         covariance[:rank, :rank] += error
-        covariance[rank:, rank:] += self._drift.wander((time - sound.time) / step)
+        covariance[rank:, rank:] += self._drift.random_walk((time - unflagged.time) / step)
         return self._estimate(_State(parameters, covariance, latest.residual, latest.flagged, time))
 
     def _checked_time(self, time: float | None) -> float | None:
         if time is None:
             return None
         time = _seconds(time, "time")
-        for earlier in (self._latest, self._latest_sound):
+        for earlier in (self._latest, self._latest_unflagged):
             if earlier is not None and earlier.time is not None and time <= earlier.time:
                 raise ValueError(
                     f"time is {time:.10g} s, but an earlier frame's was {earlier.time:.10g} s: give frames in the "
@@ -200,7 +203,7 @@ class Tracker:
     def _recorded(self, state: _State) -> Estimate:
         self._latest = state
         if state.time is not None and not state.flagged:
-            self._latest_sound = state
+            self._latest_unflagged = state
             self._predictor.add(state.time, state.parameters[0, : len(self._setup.prior.mean)])
         return self._estimate(state)
 
@@ -218,22 +221,22 @@ class Tracker:
             )
         return values.reshape(coils, -1), k
 
-    def _followed(self, sampling: Sampling, frame: Samples, prior: Prior) -> _Fit:
+    def _fit_frame(self, sampling: Sampling, frame: Samples, prior: Prior) -> _Fit:
         """From the last frame if that explains this one, or else afresh, and at last with the patient anywhere."""
         fit = None if self._last is None else self._refine(sampling, frame, self._last, prior)
         if fit is None or not fit.explained:
-            anew = self._refine(sampling, frame, self._search(sampling, frame, prior), prior)
-            fit = anew if fit is None or anew.cost < fit.cost else fit
+            searched = self._refine(sampling, frame, self._search(sampling, frame, prior), prior)
+            fit = searched if fit is None or searched.cost < fit.cost else fit
         jumped = self._drift.has_jumped(self._setup.prior, fit.parameters, fit.linear, fit.scatter)
         if self._setup.drifting and (jumped or not fit.explained):
-            free = self._drift.unknown().joined(self._setup.prior)
+            free = self._drift.unknown().joint_prior(self._setup.prior)
             moved = self._refine(
                 sampling, frame, fit.parameters if fit.explained else self._search(sampling, frame, free), free
             )
-            fit = moved if moved.cost < _SHIFT_PAYS * fit.cost else fit
+            fit = moved if moved.cost < _SHIFT_COST_RATIO * fit.cost else fit
         fast = self._setup.fast
-        # Weights that press on the table's edge go on with the exact model, unless the frame is beyond hope.
-        if fit.shows_organs and ((fit.parameters <= fast.low) | (fit.parameters >= fast.high)).any():
+        # Weights at the edge of the table are refined with the exact model, unless not even the coarse samples fit.
+        if fit.explains_coarse and ((fit.parameters <= fast.low) | (fit.parameters >= fast.high)).any():
             return self._refine(sampling, frame, fit.parameters, fit.prior, exact=True)
         return fit
 
@@ -243,21 +246,21 @@ class Tracker:
         bounds, short = (response.low, response.high), _SHORT_STEP * 0.5 / max(self._setup.band)
         parameters, linear = fit_weights(expansion, frame, start, prior, bounds, _STEPS, short)
         columns, measured = linear.gain[0].astype(linear.columns.dtype) * linear.columns[0], frame.measured[0]
-        left, coils = measured - columns[0], frame.values.shape[1]
-        cost, power = (squared_modulus(values).reshape(coils, -1).sum(0) for values in (left, measured))
+        misfit, coils = measured - columns[0], frame.values.shape[1]
+        cost, power = (squared_modulus(values).reshape(coils, -1).sum(0) for values in (misfit, measured))
         distance = float(np.linalg.norm(parameters[0, : len(self._setup.prior.mean)])) if self._setup.drifting else 0.0
         residual = Residual(*shell_sums(sampling.shells, cost, frame.root_weights[0], coils, linear.gain[0]), distance)
         # As `reconstruct` asks of a frame, the model must explain most of the coarse samples.
-        shows_organs = bool(cost @ sampling.coarse <= POOR_FIT**2 * (power @ sampling.coarse))
-        explained = shows_organs and residual.weight.any() and self._monitor.allows(residual)
-        scatter = residual_scatter(columns[1:], left, sampling.cells) + 1e-30
-        return _Fit(parameters, linear, prior, residual, scatter, shows_organs, bool(explained))
+        explains_coarse = bool(cost @ sampling.coarse <= POOR_FIT**2 * (power @ sampling.coarse))
+        explained = explains_coarse and residual.weight.any() and self._monitor.allows(residual)
+        scatter = residual_scatter(columns[1:], misfit, sampling.cells) + 1e-30
+        return _Fit(parameters, linear, prior, residual, scatter, explains_coarse, bool(explained))
 
     def _search(self, sampling: Sampling, frame: Samples, prior: Prior) -> Weights:
         """From the middle of the prior, through blurred samples, which capture large motion."""
         fast, weights = self._setup.fast, prior.mean[None]
         for resolution in _SEARCH:
-            blur = 1 / (1 + (sampling.square * (2 * resolution * self._length) ** 2) ** 2)
+            blur = 1 / (1 + (sampling.k_squared * (2 * resolution * self._length) ** 2) ** 2)
             blurred = frame._replace(root_weights=frame.root_weights * blur)
             weights = fit_weights(sampling.expansion, blurred, weights, prior, (fast.low, fast.high), _STEPS // 2)[0]
         return weights

@@ -14,8 +14,8 @@ from .._forward.resample import resample
 from .._inputs.grid import Grid, tiling_grid
 from .._inputs.image import Image
 from .._support.arrays import along_axes
-from ._average import Average, Images
-from ._smooth import Basis, SmoothFit, fit_smooth, per_map
+from ._average import Images, TimeAverage
+from ._smooth import CosineBasis, SmoothFit, fit_smooth, per_map
 
 Shift = Float[np.ndarray, "*degrees d"]
 
@@ -67,7 +67,9 @@ class Aligned(NamedTuple):
     without_maps: float
 
 
-def aligned(reference: Image, average: Average, basis: Basis, known: Images | None = None) -> Aligned:
+def aligned_reference(
+    reference: Image, average: TimeAverage, basis: CosineBasis, known: Images | None = None
+) -> Aligned:
     """The reference on the average's grid, in the position that needs the smoothest maps.
 
     `known` is the part of the sensitivities that is not fitted: the given maps, if there are any.
@@ -85,7 +87,7 @@ def aligned(reference: Image, average: Average, basis: Basis, known: Images | No
 
 
 def _improved(
-    start: Shift, fit: SmoothFit, moving: _MovingImage, average: Average, basis: Basis, known: Images
+    start: Shift, fit: SmoothFit, moving: _MovingImage, average: TimeAverage, basis: CosineBasis, known: Images
 ) -> Shift:
     """Minimises the negative log posterior over motion and maps together, in steps scaled to its curvature."""
     from scipy.optimize import minimize

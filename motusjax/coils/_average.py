@@ -32,7 +32,7 @@ def central_samples(pool: Pool, grid: Grid) -> tuple[Pool, float]:
     return pool.where(kept)._replace(weights=density * (1 + radius[kept]) ** 2), float(density.sum())
 
 
-class Average:
+class TimeAverage:
     """The weighted misfit of coil images `x` is `vdot(x, normal(x)) - 2 Re vdot(x, adjoint) + power.sum()`.
 
     After the set-up its cost does not depend on the number of samples.
@@ -91,7 +91,7 @@ class Average:
         explained = abs(np.vdot(images, self.adjoint)) ** 2 / max(np.vdot(images, self.normal(images)).real, 1e-300)
         return float(1 - explained / self.power.sum())
 
-    def strongest(self, count: int) -> "Average":
+    def strongest(self, count: int) -> "TimeAverage":
         """The same for the first `count` coils."""
         part = copy.copy(self)
         part.adjoint, part.power = self.adjoint[:count], self.power[:count]

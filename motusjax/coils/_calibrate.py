@@ -17,13 +17,13 @@ from .._inputs.pooling import Pool, density_weights, pooled
 from .._solve.checks import checked_sensitivities
 from .._support.arrays import changed, is_traced, whole_number
 from .._support.threads import one_blas_thread
-from ._average import CELLS_TO_VALIDATE, Average, central_samples
+from ._average import CELLS_TO_VALIDATE, TimeAverage, central_samples
 from ._channels import principal_coils, uniform_coil, whitening
 from ._flaws import TIMING_COILS, find_flaws
-from ._maps import adapted_maps, extended, maps_from_data, on_grid
+from ._maps import adapted_maps, extrapolated_maps, maps_from_data, on_grid
 from ._matching import match_reference
-from ._own_image import covered_radius
 from ._reference_timing import timing_against
+from ._sense import covered_radius
 
 VirtualCoils = int | Literal["uniform"] | None
 
@@ -74,16 +74,16 @@ def calibrate(
 
     image = np.asarray(reference.array)
     if given is not None:
-        maps = np.tensordot(mixing.astype(np.result_type(given, np.complex64)), extended(given, grid), 1)
+        maps = np.tensordot(mixing.astype(np.result_type(given, np.complex64)), extrapolated_maps(given, grid), 1)
         if has_image and cells >= CELLS_TO_VALIDATE and central.samples.any():
-            maps = adapted_maps(reference, Average(central, cells, grid), maps)
+            maps = adapted_maps(reference, TimeAverage(central, cells, grid), maps)
         if not has_image:
             image = np.asarray(given.any(0), np.float32)
     elif has_image:
         match = match_reference(reference, virtual, correct=correct, optional=False)
         maps, found = np.asarray(match.maps), _joined(found, match.found)
     else:
-        small = Average(*_better_centre(kspace.calibration, mixing, pooled(virtual), grid), grid)
+        small = TimeAverage(*_better_centre(kspace.calibration, mixing, pooled(virtual), grid), grid)
         maps, blurred = maps_from_data(grid, small)
         image = on_grid(blurred[None], small.grid, grid)[0]
     if given is None:

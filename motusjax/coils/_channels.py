@@ -19,8 +19,10 @@ def whitening(noise: Inexact[np.ndarray, "coils n"]) -> Complex[np.ndarray, "coi
     gains = np.where(live, 1 / np.where(live, deviation, 1), 0)
     values *= gains[:, None]
     # Correlations from few samples are shrunk, or their errors would be amplified.
-    doubt = len(values) / (len(values) + values.shape[1])
-    powers, vectors = np.linalg.eigh((1 - doubt) * values @ values.conj().T / values.shape[1] + doubt * np.diag(live))
+    shrinkage = len(values) / (len(values) + values.shape[1])
+    powers, vectors = np.linalg.eigh(
+        (1 - shrinkage) * values @ values.conj().T / values.shape[1] + shrinkage * np.diag(live)
+    )
     root = (vectors / np.sqrt(np.maximum(powers, 1e-12))) @ vectors.conj().T
     return root * np.outer(live, gains) * np.median(deviation[live])
 

@@ -6,8 +6,8 @@ from .._inputs.image import Image
 from .._inputs.kspace import KSpace
 from .._inputs.pooling import pooled
 from ._gating import gated_frames
-from ._own_image import sense_image
 from ._registration import Magnitude, registered
+from ._sense import sense_image
 
 # The share of the frames that makes the gated SENSE image.
 _GATED, FEWEST_FRAMES = 0.3, 8

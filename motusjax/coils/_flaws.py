@@ -13,7 +13,7 @@ from .._inputs.kspace import KSpace, excluding, mix_coils
 from .._support.arrays import changed
 from ._central_readouts import CentralReadouts, crossing_radius
 from ._kspace_bases import AnyObject
-from ._outside import outside_signal
+from ._outside import find_outside_signal
 from ._timing import fit_timing
 
 # The strongest few virtual coils are enough to show a delay.
@@ -43,5 +43,5 @@ def find_flaws(kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"], 
         corrupt = corrupt_in(virtual := apply_corrections(found, virtual))
     if corrupt.any():
         found = changed(found, corrupt_readouts=count_readouts(corrupt, kspace.readouts))
-    outside = outside_signal(excluding(virtual, corrupt), np.linalg.pinv(mixing), grid)
+    outside = find_outside_signal(excluding(virtual, corrupt), np.linalg.pinv(mixing), grid)
     return Flaws(changed(found, _outside=outside), determined, uncorrected)

@@ -7,7 +7,7 @@ from .._forward.data_term import beyond_gain
 from .._inputs.grid import Grid
 from .._inputs.kspace import KSpace
 from .._inputs.pooling import Frames, pooled
-from ._average import RADIUS, Average, central_samples
+from ._average import RADIUS, TimeAverage, central_samples
 from ._nufft import GridTransform
 
 _ITERATIONS = 30
@@ -29,7 +29,7 @@ def _surrogate_signal(kspace: KSpace, grid: Grid) -> Float[np.ndarray, " frames"
     """
     from scipy.sparse import csr_array
 
-    average = Average(*central_samples(pooled(kspace), grid), grid)
+    average = TimeAverage(*central_samples(pooled(kspace), grid), grid)
     k = np.broadcast_to(kspace.trajectory, (*kspace.samples[:, 0].shape, grid.ndim))
     radius = np.linalg.norm(k * grid.fov, axis=-1)
     near = (radius <= 0.9 * RADIUS[grid.ndim]) & (True if kspace.weights is None else np.asarray(kspace.weights) > 0)

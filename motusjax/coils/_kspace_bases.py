@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float, Inexact
 
 from .._inputs.grid import Grid, centred_grid
 from ._nufft import GridTransform
-from ._smooth import Basis
+from ._smooth import CosineBasis
 
 # The order of the maps' cosines in 2D and 3D. They need only be good enough not to hide a delay.
 _ORDER = {2: 9, 3: 4}
@@ -55,7 +55,7 @@ class KnownObject:
     """The k-space of `image` on `voxels` under smooth maps. Any further motion up to second order is no flaw."""
 
     def __init__(self, image: Complex[np.ndarray, "*shape"], voxels: Grid, grid: Grid) -> None:
-        basis, self._voxels = Basis(grid, order=_ORDER[grid.ndim]), voxels
+        basis, self._voxels = CosineBasis(grid, order=_ORDER[grid.ndim]), voxels
         self._image, self._functions = image, basis.maps(np.eye(len(basis)), voxels)
         self._points = np.moveaxis(voxels.points, -1, 0)
         terms = [np.ones(voxels.shape), *(self._points / grid.fov.max())]

@@ -9,11 +9,11 @@ from .._forward.resample import resample
 from .._inputs.grid import Grid
 from .._inputs.image import Image
 from .._support.conjugate_gradients import conjugate_gradients
-from ._alignment import aligned
-from ._average import Average, Images
+from ._alignment import aligned_reference
+from ._average import Images, TimeAverage
 from ._combination import combined_image
 from ._low_resolution import variation
-from ._smooth import Basis, fit_smooth
+from ._smooth import CosineBasis, fit_smooth
 
 # The strongest few virtual coils are enough to place the reference.
 ALIGNING_COILS = 4
@@ -21,9 +21,9 @@ ALIGNING_COILS = 4
 _NEGLIGIBLE = 0.05
 
 
-def maps_from_data(grid: Grid, average: Average) -> tuple[Images, Complex[np.ndarray, "*small"]]:
+def maps_from_data(grid: Grid, average: TimeAverage) -> tuple[Images, Complex[np.ndarray, "*small"]]:
     """Maps with a root sum of squares of 1, and the small image that goes with them."""
-    basis = Basis(grid)
+    basis = CosineBasis(grid)
     image = combined_image(average.images)
     for _ in range(2):
         maps = _normalised(basis.maps(fit_smooth(average, basis, image[None]).coefficients, average.grid))
@@ -32,12 +32,12 @@ def maps_from_data(grid: Grid, average: Average) -> tuple[Images, Complex[np.nda
     return _normalised(basis.maps(coefficients.astype(np.complex64), grid)), image
 
 
-def adapted_maps(reference: Image, average: Average, maps: Images) -> Images:
+def adapted_maps(reference: Image, average: TimeAverage, maps: Images) -> Images:
     """`maps` times the smooth factor, common to all coils, by which they and the reference miss the data."""
-    basis, few = Basis(reference.grid, free_constant=True), average.strongest(ALIGNING_COILS)
+    basis, few = CosineBasis(reference.grid, free_constant=True), average.strongest(ALIGNING_COILS)
     known = on_grid(maps[:ALIGNING_COILS], reference.grid, average.grid)
     known /= np.abs(known).max()
-    image = aligned(reference, few, basis, known).image
+    image = aligned_reference(reference, few, basis, known).image
     factor = basis.maps(fit_smooth(few, basis, image * known).coefficients.astype(np.complex64), reference.grid)[0]
     tissue = np.abs(reference.array / np.abs(reference.array).max()) ** 2
     size = np.sqrt(np.average(np.abs(factor) ** 2, weights=tissue))
@@ -49,7 +49,7 @@ def adapted_maps(reference: Image, average: Average, maps: Images) -> Images:
     return maps * (factor / size)
 
 
-def extended(maps: Inexact[np.ndarray, "coils *shape"], grid: Grid) -> Inexact[np.ndarray, "coils *shape"]:
+def extrapolated_maps(maps: Inexact[np.ndarray, "coils *shape"], grid: Grid) -> Inexact[np.ndarray, "coils *shape"]:
     """Maps that were cropped to the body, continued by their nearest value: tissue moves into that space."""
     from scipy.ndimage import distance_transform_edt
 
@@ -64,7 +64,7 @@ def on_grid(maps: Images, grid: Grid, onto: Grid) -> Images:
     return np.asarray(scaled) * (onto.size / grid.size)
 
 
-def _image_given(maps: Images, average: Average) -> Complex[np.ndarray, "*shape"]:
+def _image_given(maps: Images, average: TimeAverage) -> Complex[np.ndarray, "*shape"]:
     right = (maps.conj() * average.adjoint).sum(0)
     return conjugate_gradients(lambda image: (maps.conj() * average.normal(maps * image)).sum(0), right, 25)
 

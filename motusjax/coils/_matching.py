@@ -14,13 +14,13 @@ from .._inputs.image import Image
 from .._inputs.kspace import KSpace
 from .._inputs.pooling import Pool, pooled
 from .._support.arrays import changed
-from ._alignment import aligned
-from ._average import CELLS_TO_VALIDATE, RADIUS, Average, Images, central_samples
+from ._alignment import aligned_reference
+from ._average import CELLS_TO_VALIDATE, RADIUS, Images, TimeAverage, central_samples
 from ._contrast import FEWEST_FRAMES, in_scan_contrast
 from ._low_resolution import LowResolutionPair, linear_phase, variation
 from ._maps import ALIGNING_COILS
-from ._own_image import magnitude_spectrum, phase_of, sense_image
-from ._smooth import Basis, fit_smooth
+from ._sense import magnitude_spectrum, phase_of, sense_image
+from ._smooth import CosineBasis, fit_smooth
 
 # One channel gets a map only if low-resolution images show this much phase in radians, or shading. Motion shows less.
 _LEAST_PHASE, _LEAST_SHADING = 0.07, 0.15
@@ -81,7 +81,7 @@ def _same_contrast(reference: Image, kspace: KSpace, correct: bool, optional: bo
         shifted = pool._replace(trajectory=pool.trajectory + (cycles / grid.fov).astype(pool.trajectory.dtype))
         central, cells = central_samples(shifted, grid)
 
-    average = Average(central, cells, grid)
+    average = TimeAverage(central, cells, grid)
     if not optional:
         smooth = _smooth_maps(reference, average, cycles)
         return (correct and smooth.unexplained >= _POOR_FIT and _with_image_phase(reference, pool, smooth)) or smooth
@@ -89,19 +89,19 @@ def _same_contrast(reference: Image, kspace: KSpace, correct: bool, optional: bo
     return _with_image_phase(reference, pool, smooth) or (smooth if needed else _no_map(smooth.unexplained))
 
 
-def _smooth_maps(reference: Image, average: Average, cycles: Float[np.ndarray, " d"]) -> Match:
+def _smooth_maps(reference: Image, average: TimeAverage, cycles: Float[np.ndarray, " d"]) -> Match:
     """For data whose centre was moved by `cycles` per field of view."""
-    grid, basis = reference.grid, Basis(reference.grid)
-    fit = fit_smooth(average, basis, aligned(reference, average.strongest(ALIGNING_COILS), basis).image[None])
+    grid, basis = reference.grid, CosineBasis(reference.grid)
+    fit = fit_smooth(average, basis, aligned_reference(reference, average.strongest(ALIGNING_COILS), basis).image[None])
     return Match(basis.maps(fit.coefficients.astype(np.complex64), grid), _offset(cycles, grid), fit.unexplained)
 
 
 def _optional_map(
-    reference: Image, average: Average, cycles: Float[np.ndarray, " d"], frames: int
+    reference: Image, average: TimeAverage, cycles: Float[np.ndarray, " d"], frames: int
 ) -> tuple[Match, bool]:
     """One channel's smooth map, or only an offset of k-space if that does as well, and whether to keep the answer."""
-    grid, basis = reference.grid, Basis(reference.grid, free_constant=True)
-    image, without_maps = aligned(reference, average, basis)
+    grid, basis = reference.grid, CosineBasis(reference.grid, free_constant=True)
+    image, without_maps = aligned_reference(reference, average, basis)
     fit = fit_smooth(average, basis, image[None])
     maps = basis.maps(fit.coefficients.astype(np.complex64), grid)
     factor, tissue = basis.maps(fit.coefficients, average.grid)[0], np.abs(image) ** 2
@@ -144,9 +144,9 @@ def _with_image_phase(reference: Image, pool: Pool, smooth: Match) -> Match | No
     tissue = np.abs(image * expected)
     if _phase_error(image * expected.conj(), tissue) < _WINDING:
         return None
-    magnitude, basis = Image(np.abs(array), reference.spacing), Basis(grid, free_constant=True)
-    average = Average(*central_samples(magnitude_spectrum(image, pool, grid, RADIUS[grid.ndim]), grid), grid)
-    fit = fit_smooth(average, basis, aligned(magnitude, average, basis).image[None])
+    magnitude, basis = Image(np.abs(array), reference.spacing), CosineBasis(grid, free_constant=True)
+    average = TimeAverage(*central_samples(magnitude_spectrum(image, pool, grid, RADIUS[grid.ndim]), grid), grid)
+    fit = fit_smooth(average, basis, aligned_reference(magnitude, average, basis).image[None])
     if fit.unexplained > min(_BETTER * smooth.unexplained, _POOR_FIT):
         return None
     factor = phase_of(image) * np.abs(basis.maps(fit.coefficients.astype(np.complex64), grid)[0])

@@ -29,7 +29,9 @@ _EMPTY = 0.12
 _FINENESS = 1.15
 
 
-def outside_signal(kspace: KSpace, patterns: Complex[np.ndarray, "measured C"], grid: Grid) -> OutsideSignal | None:
+def find_outside_signal(
+    kspace: KSpace, patterns: Complex[np.ndarray, "measured C"], grid: Grid
+) -> OutsideSignal | None:
     """What lies outside, if it helps to predict held-out samples. `patterns` turn the coils into measured channels."""
     reach, parallel = _seen_reach(kspace, grid)
     if (reach < 0.6 * grid.fov).all():
@@ -41,11 +43,14 @@ def outside_signal(kspace: KSpace, patterns: Complex[np.ndarray, "measured C"], 
     scale = np.abs(pool.samples).max()
     pool = pool._replace(samples=(pool.samples / scale).astype(np.complex64))
 
-    coarse = _Box.of(pool, grid, _SEARCHED[grid.ndim], -reach, reach)
+    coarse = _WideGrid.of(pool, grid, _SEARCHED[grid.ndim], -reach, reach)
     near = coarse.holds(pool.trajectory)
     if min((near & held).sum(), (near & ~held).sum()) < 30:
         return None
-    fit, unseen = _Fit(pool.where(near & ~held), coarse, grid), _Fit(pool.where(near & held), coarse, grid)
+    fit, unseen = (
+        _WideImageFit(pool.where(near & ~held), coarse, grid),
+        _WideImageFit(pool.where(near & held), coarse, grid),
+    )
     inside = coarse.inside(grid, 1.0)
     before = unseen.unexplained(fit.images(inside.astype(np.float32), 12))
     if before < 2 * _LEAST_SHARE:
@@ -58,8 +63,8 @@ def outside_signal(kspace: KSpace, patterns: Complex[np.ndarray, "measured C"], 
     lit = coarse.grid.points[brightness > _EMPTY * brightness.max()]
     low = np.maximum(np.minimum(lit.min(0) - coarse.grid.spacing, grid.low), -reach)
     high = np.minimum(np.maximum(lit.max(0) + coarse.grid.spacing, grid.low + grid.fov), reach)
-    fine = _Box.of(pool, grid, _MODELLED[grid.ndim], low, high)
-    fit, inside = _Fit(pool.where(fine.holds(pool.trajectory)), fine, grid), fine.inside(grid, 0.8)
+    fine = _WideGrid.of(pool, grid, _MODELLED[grid.ndim], low, high)
+    fit, inside = _WideImageFit(pool.where(fine.holds(pool.trajectory)), fine, grid), fine.inside(grid, 0.8)
     expected = _resampled(_dilated(brightness / brightness.max()), coarse.grid, fine.grid)
     images = fit.compact(inside, np.where(inside, 1, expected * (expected > _EMPTY)), 2, 12) * ~inside
     share = fit.power(fit.transform(images)) / fit.power(fit.pool.samples)
@@ -88,14 +93,14 @@ def _held_out(kspace: KSpace, parallel: bool) -> Bool[np.ndarray, " M"]:
     return (np.random.default_rng(0).random(groups.max() + 1) < 0.2)[groups[np.ravel(used) > 0]]
 
 
-class _Box(NamedTuple):
+class _WideGrid(NamedTuple):
     """Voxels that reach beyond the field of view, for the samples within `band` cycles/mm."""
 
     grid: Grid
     band: Float[np.ndarray, " d"]
 
     @classmethod
-    def of(cls, pool: Pool, grid: Grid, cycles: float, low: np.ndarray, high: np.ndarray) -> "_Box":
+    def of(cls, pool: Pool, grid: Grid, cycles: float, low: np.ndarray, high: np.ndarray) -> "_WideGrid":
         band = np.minimum(np.minimum(cycles / grid.fov.max(), nyquist(grid)), np.abs(pool.trajectory).max(0))
         spacing = 0.5 / np.maximum(_FINENESS * band, 1 / grid.fov)
         shape = np.ceil((high - low) / spacing) + 2
@@ -110,8 +115,8 @@ class _Box(NamedTuple):
         return (np.abs(self.grid.points - (grid.low + grid.fov / 2)) <= limit).all(-1)
 
 
-class _Fit:
-    def __init__(self, pool: Pool, box: _Box, grid: Grid) -> None:
+class _WideImageFit:
+    def __init__(self, pool: Pool, box: _WideGrid, grid: Grid) -> None:
         self.pool, self.transform = pool, GridTransform(box.grid, pool.trajectory, len(pool.samples), 5e-3)
         self._density = density_weights(pool.trajectory * box.grid.fov, pool.weights) / np.float32(box.grid.size)
         self._emphasis = self._density * (1 + np.linalg.norm(pool.trajectory * grid.fov.max(), axis=1)) ** 2

@@ -8,11 +8,11 @@ from .._inputs.image import Image
 from .._inputs.kspace import KSpace
 from .._inputs.pooling import pooled
 from .._support.arrays import changed
-from ._alignment import aligned
-from ._average import RADIUS, Average, central_samples
+from ._alignment import aligned_reference
+from ._average import RADIUS, TimeAverage, central_samples
 from ._central_readouts import CentralReadouts
 from ._kspace_bases import KnownObject
-from ._smooth import Basis
+from ._smooth import CosineBasis
 from ._timing import fit_timing
 
 _ROUNDS, _FEWEST_CELLS = 3, 100
@@ -34,8 +34,8 @@ def timing_against(reference: Image, kspace: KSpace, start: Corrections) -> Corr
         )
         if cells < _FEWEST_CELLS:
             return start
-        average = Average(central, cells, grid)
-        image = aligned(reference, average, Basis(grid)).image
+        average = TimeAverage(central, cells, grid)
+        image = aligned_reference(reference, average, CosineBasis(grid)).image
         previous, timing = found, fit_timing(lines, KnownObject(image, average.grid, grid), found).found
         found = changed(start, delay=timing.delay, phase=timing.phase)
         if found.delay is None or (previous.delay is not None and np.abs(found.delay - previous.delay).max() < 0.05):

@@ -15,8 +15,8 @@ from .._support.edge_directions import edge_directions
 
 Magnitude = Float[np.ndarray, "*shape"]
 
-# In anatomical lengths, for each stage: the voxels' size and the knots' spacing.
-_STAGES = ((0.6, 30.0), (0.45, 5.0), (0.3, 3.0), (0.15, 2.0))
+# In anatomical lengths, for each level: the voxels' size and the knots' spacing.
+_LEVELS = ((0.6, 30.0), (0.45, 5.0), (0.3, 3.0), (0.15, 2.0))
 _MOST_VOXELS, _ITERATIONS, _BINS = 60_000, 40, 20
 # Weights against the mutual information in nats: of the edges' mismatch, and of the mean squared strain.
 _EDGES, _STRAIN = 1.0, 3.0
@@ -32,9 +32,9 @@ def registered(moving: Magnitude, fixed: Magnitude, grid: Grid) -> Magnitude:
 
 def matching_field(moving: Magnitude, fixed: Magnitude, grid: Grid) -> Float[np.ndarray, "d *shape"]:
     """How far each voxel of `fixed` lies from its match in `moving`, in mm."""
-    length, images = anatomical_length(grid), [_flattened(image, grid) for image in (moving, fixed)]
+    length, images = anatomical_length(grid), [_without_shading(image, grid) for image in (moving, fixed)]
     coefficients = np.zeros((*[4] * grid.ndim, grid.ndim))
-    for size, spacing in _STAGES:
+    for size, spacing in _LEVELS:
         step = max(size * length, (grid.fov.prod() / _MOST_VOXELS) ** (1 / grid.ndim))
         voxels = tiling_grid(grid, np.clip(np.round(grid.fov / step), 2, grid.shape))
         counts = np.maximum(np.round(grid.fov / (spacing * length)), 1).astype(int) + 3
@@ -43,7 +43,7 @@ def matching_field(moving: Magnitude, fixed: Magnitude, grid: Grid) -> Float[np.
         )
         faces = ((True, True),) * grid.ndim
         small, target = (np.asarray(resample(image, grid, voxels, faces)) for image in images)
-        coefficients = _Stage(small, target, voxels, counts).minimise(np.moveaxis(start, 0, -1))
+        coefficients = _Level(small, target, voxels, counts).minimise(np.moveaxis(start, 0, -1))
     return np.asarray(along_axes(coefficients, _bases(grid, coefficients.shape[:-1])))
 
 
@@ -55,7 +55,7 @@ def _bases(grid: Grid, counts: tuple[int, ...], order: int = 0) -> list[Float[np
     ]
 
 
-def _flattened(image: Magnitude, grid: Grid) -> Magnitude:
+def _without_shading(image: Magnitude, grid: Grid) -> Magnitude:
     """Without its shading and its brightest outliers, both of which would smear the joint histogram."""
     from scipy.ndimage import gaussian_filter
 
@@ -63,7 +63,7 @@ def _flattened(image: Magnitude, grid: Grid) -> Magnitude:
     return np.minimum(image / (gaussian_filter(image, width) + 0.3 * image.mean()), 4)
 
 
-class _Stage:
+class _Level:
     def __init__(self, moving: Magnitude, fixed: Magnitude, voxels: Grid, counts: np.ndarray) -> None:
         from scipy.ndimage import gaussian_filter
 
@@ -102,7 +102,7 @@ class _Stage:
         index = np.indices(voxels.shape) + (along_axes(coefficients, self._values).T / voxels.spacing).T
         index = index.reshape(voxels.ndim, -1)
         moved = np.stack([map_coordinates(feature, index, order=1, mode="nearest") for feature in self._moving])
-        value, by_grey = self._information(moved[0])
+        value, by_grey = self._mutual_information(moved[0])
         mismatch = moved[1:] - self._fixed[1:]
         value += _EDGES * (mismatch**2).sum(0).mean() / 2
         forces = np.concatenate([[by_grey], _EDGES * mismatch / voxels.size])
@@ -122,7 +122,7 @@ class _Stage:
         )
         return value + _STRAIN * (strain**2).sum() / voxels.size, gradient
 
-    def _information(self, grey: Float[np.ndarray, " N"]) -> tuple[float, Float[np.ndarray, " N"]]:
+    def _mutual_information(self, grey: Float[np.ndarray, " N"]) -> tuple[float, Float[np.ndarray, " N"]]:
         """The negative mutual information, and its derivative in each moved grey value."""
         from scipy.ndimage import gaussian_filter
 

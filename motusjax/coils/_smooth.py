@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 from .._inputs.grid import Grid
 from .._support.arrays import along_axes
 from .._support.threads import cpu_cores, run_on_threads
-from ._average import Average, Images
+from ._average import Images, TimeAverage
 
 Coefficients = Complex[np.ndarray, "maps J"]
 
@@ -21,7 +21,7 @@ _SPAN = 1.2
 _LEAST_ERROR = 0.01
 
 
-class Basis:
+class CosineBasis:
     """Products of cosines, each scaled by the size that its coefficient is expected to have.
 
     Args:
@@ -38,10 +38,10 @@ class Basis:
         self._sizes = (1 + square[self._kept] / _KNEE**2) ** -2
         self._sizes[0] *= 100 if free_constant else 1
 
-    def under(self, ridge: float) -> "Basis":
+    def under(self, ridge: float) -> "CosineBasis":
         """Without the cosines that a relative `ridge` would suppress anyway."""
         order = math.ceil(_KNEE * max((10 / ridge) ** 0.25 - 1, 0.5) ** 0.5)
-        return Basis(self._grid, self.free_constant, min(order, len(self._orders) - 1))
+        return CosineBasis(self._grid, self.free_constant, min(order, len(self._orders) - 1))
 
     def __len__(self) -> int:
         return len(self._sizes)
@@ -76,7 +76,7 @@ class SmoothFit(NamedTuple):
     root: Complex[np.ndarray, "J J"]
 
 
-def fit_smooth(average: Average, basis: Basis, seen: Images, least_ridge: float = 1e-7) -> SmoothFit:
+def fit_smooth(average: TimeAverage, basis: CosineBasis, seen: Images, least_ridge: float = 1e-7) -> SmoothFit:
     """Maps that multiply `seen`, as smooth as the marginal likelihood of the data asks.
 
     If `seen` is one image, each coil gets a map. If it has an image for each coil, they all share one map.

@@ -33,7 +33,7 @@ class Timing(NamedTuple):
 
 def fit_timing(lines: CentralReadouts, basis: KSpaceBasis, start: Corrections | None = None) -> Timing:
     """Gauss-Newton steps from `start`, or else from no flaw and from the delay that centres the echoes."""
-    fit = _Fit(lines, basis)
+    fit = _TimingFit(lines, basis)
     starts = [fit.packed(start or Corrections())]
     if start is None and abs(echo := echo_delay(lines)) > 0.5:
         starts.append(fit.packed(Corrections(echo * np.eye(lines.steps.shape[1]))))
@@ -69,7 +69,7 @@ class _Step(NamedTuple):
     residual: Complex[np.ndarray, "n C"]
 
 
-class _Fit:
+class _TimingFit:
     """The unknowns are the delays and the phase along the axes that the readouts span."""
 
     def __init__(self, lines: CentralReadouts, basis: KSpaceBasis) -> None:

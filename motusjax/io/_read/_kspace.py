@@ -15,16 +15,16 @@ from ..._inputs.kspace import KSpace
 from .arrays.named import named_scan, named_trajectory
 from .common.messages import PathLike, log, naming
 from .common.request import Request, Select, Trajectory, require_reference
-from .common.scan import Converted, Scan, assemble
-from .common.store import Store
+from .common.scan import ConvertedFrame, Scan, assemble
+from .common.store import SampleStore
 from .conventions.band import within_band
 from .conventions.settle import settled
 from .formats import Format, check_variable, identify, listed, refusal
 from .formats.mrd import open_stream
 from .raw.lines import raw_scan
-from .raw.opening import check_select, opening
 from .raw.placement import slab_geometry
-from .raw.sequence import played
+from .raw.read_ahead import check_select, read_ahead
+from .raw.sequence import with_sequence
 from .raw.source import Source
 
 
@@ -67,7 +67,7 @@ def read_kspace(
     request = _request(reference, trajectory, readouts_per_frame, frame_duration, sign, variable, select, live=False)
     path, kind = identify(path)
     with _open(path, kind, request) as scan:
-        reader, store = _Frames(scan, request, units, sign, check), Store(scan.name)
+        reader, store = _Frames(scan, request, units, sign, check), SampleStore(scan.name)
         frames = [frame._replace(samples=store.kept(frame.samples)) for frame in reader.frames]
     return reader.kspace(frames)
 
@@ -121,10 +121,10 @@ def read_field_of_view(path: PathLike, *, select: Mapping[str, int] | None = Non
         raise refusal(path, kind, "raw data with a field of view", lambda other: other.raw)
     with kind.raw(path, request.select) as source:
         if request.trajectory is not None and request.trajectory.events is not None:
-            source = played(source, request.trajectory)
+            source = with_sequence(source, request.trajectory)
         elif source.encodings[0].trajectory == "Pulseq":
             log.warning("%s was played by Pulseq: give its .seq file as trajectory for the scan's true matrix.", path)
-        first, encoding, _ = opening(source, request.select)
+        first, encoding, _ = read_ahead(source, request.select)
     matrix, fov = (values[: encoding.ndim] for values in encoding.recon)
     geometry = slab_geometry(source, first)
     with naming(path):
@@ -141,14 +141,14 @@ class _Frames:
         self.frames = self._in_band(map(self.reading.converted, frames))
         self.calibration: tuple[int, KSpace | None] = (0, None)
 
-    def kspace(self, frames: list[Converted]) -> KSpace:
+    def kspace(self, frames: list[ConvertedFrame]) -> KSpace:
         with naming(self.scan.name):
             if (count := len(self.scan.calibration)) > self.calibration[0]:
                 lines = self._in_band(iter([self.reading.converted(list(self.scan.calibration))]))
                 self.calibration = count, assemble([next(lines)._replace(seconds=None)], [])
             return assemble(frames, self.scan.noise, self.calibration[1])
 
-    def _in_band(self, frames: Iterator[Converted]) -> Iterator[Converted]:
+    def _in_band(self, frames: Iterator[ConvertedFrame]) -> Iterator[ConvertedFrame]:
         return frames if self.grid is None else within_band(self.scan.name, frames, self.grid, self.reading.confirmed)
 
 

@@ -44,7 +44,7 @@ def read_mask(
         mask, name = read_structure(file, structure), str(file)
         require_geometry(reference, name)
         check_frame_of_reference(frame_of(mask), reference, name, registered)
-        return _marking(path, region_of(mask, reference, name).depth(reference.grid.points) > 0)
+        return _require_marked(path, region_of(mask, reference, name).depth(reference.grid.points) > 0)
     return read_labels(path, reference, variable) != 0
 
 
@@ -53,10 +53,10 @@ def read_labels(path: PathLike, reference: Image, variable: str | None) -> Inexa
     maps = _read_maps(path, reference, variable, ("mask",), "a mask", order=0)
     if len(maps) > 1:
         raise ValueError(f"{path} holds {len(maps)} images: save the mask as a single one.")
-    return _marking(path, maps[0])
+    return _require_marked(path, maps[0])
 
 
-def _marking(path: PathLike, values: np.ndarray) -> np.ndarray:
+def _require_marked(path: PathLike, values: np.ndarray) -> np.ndarray:
     if not values.any():
         raise ValueError(f"{path} marks no voxel of the reference: it is empty, or was drawn on another scan.")
     return values

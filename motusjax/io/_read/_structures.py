@@ -17,7 +17,7 @@ def read_structure(path: PathLike, name: str | None = None) -> Image:
     """
     path, kind = identify(path)
     structures = structures_in(path, kind)
-    return structure_mask(path, named(path, structures, name), structures)
+    return structure_mask(path, structure_named(path, structures, name), structures)
 
 
 def structures_in(path: Path, kind: Format) -> list[Structure]:
@@ -27,7 +27,7 @@ def structures_in(path: Path, kind: Format) -> list[Structure]:
     return kind.structures(path)
 
 
-def named(path: Path, structures: list[Structure], name: str | None) -> Structure:
+def structure_named(path: Path, structures: list[Structure], name: str | None) -> Structure:
     if name is not None and not isinstance(name, str):
         raise TypeError(f"A structure is chosen by its name, not by {name!r}.")
     if not (drawn := [one for one in structures if one.contours or len(one.points)]):

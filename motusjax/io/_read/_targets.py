@@ -8,7 +8,7 @@ from ..._motion.frame_of_reference import check_frame_of_reference, require_geom
 from ._images import read_image, read_stack
 from ._maps import read_labels
 from ._points import read_points
-from ._structures import named, structure_mask, structures_in
+from ._structures import structure_mask, structure_named, structures_in
 from .formats import FORMATS, Format, check_variable, identify
 
 
@@ -25,7 +25,7 @@ def read_targets(
     if kind.stack is not None and reference.geometry is not None:
         stack = read_stack(path, kind)
         if stack.axes is not None and stack.spacing is not None and len(stack.array) == 1:
-            check_frame_of_reference(stack.frame, reference, str(path), registered)
+            check_frame_of_reference(stack.frame_of_reference, reference, str(path), registered)
             return {"": read_image(path)}
     return {"": Image(read_labels(path, reference, variable), reference.spacing, reference.geometry)}
 
@@ -34,10 +34,10 @@ def _structures(
     path: Path, kind: Format, reference: Image, names: list[str] | None, registered: bool
 ) -> dict[str, Any]:
     structures = structures_in(path, kind)
-    chosen = [named(path, structures, name) for name in names or [None]]  # type: ignore[list-item]
+    chosen = [structure_named(path, structures, name) for name in names or [None]]  # type: ignore[list-item]
     require_geometry(reference, str(path))
-    for frame in {one.frame for one in chosen}:
-        check_frame_of_reference(frame, reference, str(path), registered)
+    for digest in {one.frame_of_reference for one in chosen}:
+        check_frame_of_reference(digest, reference, str(path), registered)
     return {one.name: structure_mask(path, one, structures) if one.contours else one.points for one in chosen}
 
 

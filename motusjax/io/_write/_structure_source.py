@@ -35,7 +35,7 @@ class StructureSource(NamedTuple):
     is_series: bool
 
     @property
-    def frame(self) -> str | None:
+    def frame_of_reference(self) -> str | None:
         return frame_digest(self.referenced.FrameOfReferenceUID)
 
 
@@ -45,7 +45,7 @@ def structure_source(reference: Image, dicom: PathLike, registered: bool) -> Str
         return _of_series(reference, path)
     require_geometry(reference, str(path))
     source = _of_structure_set(path)
-    check_frame_of_reference(source.frame, reference, str(path), registered)
+    check_frame_of_reference(source.frame_of_reference, reference, str(path), registered)
     return source
 
 

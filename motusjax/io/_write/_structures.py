@@ -67,11 +67,13 @@ def write_structures(
         raise TypeError('structures must name at least one mask, as in {"GTV": read_structure(path, "GTV")}.')
     source = structure_source(reference, dicom, registered)
     assert reference.geometry is not None
-    placed = Image(reference.array, reference.spacing, in_frame_of_reference(reference.geometry, source.frame))
+    placed = Image(
+        reference.array, reference.spacing, in_frame_of_reference(reference.geometry, source.frame_of_reference)
+    )
     regions = {}
     for name, mask in structures.items():
         check_frame_of_reference(frame_of(require_image(mask, "A structure")), placed, repr(name), registered)
-        regions[_fitting(name)] = region_of(mask, reference, repr(name))
+        regions[_roi_name(name)] = region_of(mask, reference, repr(name))
     if len(regions) < len(structures):
         raise ValueError(f"Some structures' names agree in their first {_LONGEST_NAME} letters: shorten them.")
     chosen = trusted_frames(result, chosen_frames(result, frames), failed)
@@ -86,7 +88,7 @@ def write_structures(
         draft.write_bytes(memory.getbuffer())
 
 
-def _fitting(name: str) -> str:
+def _roi_name(name: str) -> str:
     plain = "".join(letter if letter.isprintable() and letter != "\\" else " " for letter in str(name))
     return plain.encode()[:_LONGEST_NAME].decode(errors="ignore").strip()
 

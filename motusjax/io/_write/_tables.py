@@ -44,7 +44,7 @@ def write_tracks(
         start = patient.points(np.argwhere(region).mean(0) * reference.spacing + reference.grid.origin)[None]
         shifts = (np.asarray(one.displacement())[0, region].mean(0, float)[None] for one in result.motion)
     else:
-        start = checked_points(points, reference, patient)
+        start = checked_lps_points(points, reference, patient)
         own = patient.along_axes(start)[:, : patient.ndim]
         shifts = (np.asarray(one.transform(own))[0] - own for one in result.motion)
 
@@ -140,7 +140,7 @@ def _on_reference(mask: ArrayLike, reference: Image) -> np.ndarray:
     return values
 
 
-def checked_points(points: Any, reference: Image, patient: Patient) -> Float[np.ndarray, "P 3"]:
+def checked_lps_points(points: Any, reference: Image, patient: Patient) -> Float[np.ndarray, "P 3"]:
     given = np.array(numeric(points, "points", real=True), float, ndmin=2)
     if given.ndim != 2 or not len(given) or given.shape[1] not in ((2, 3) if patient.flat else (3,)):
         raise ValueError(f"Each point needs x, y and z in LPS mm, so shape (P, 3), not {given.shape}.")

@@ -22,7 +22,7 @@ def missing(path: object, reason: str = "") -> FileNotFoundError:
     return FileNotFoundError(errno.ENOENT, reason or os.strerror(errno.ENOENT), str(path))
 
 
-class Once:
+class WarnOnce:
     """Gives each warning about a file once, however many of its readouts call for it."""
 
     def __init__(self, name: str) -> None:

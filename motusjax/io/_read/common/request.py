@@ -15,7 +15,7 @@ Select = Mapping[str, int]
 _MOST_UNTIMED = 256
 
 
-class Events(NamedTuple):
+class AdcEvents(NamedTuple):
     """The ADC events of a pulse sequence.
 
     Attributes:
@@ -46,7 +46,7 @@ class Trajectory:
     array: np.ndarray
     column_major: bool = False
     from_bart: bool = False
-    events: Events | None = None
+    events: AdcEvents | None = None
 
     @classmethod
     def of(cls, values: Any, column_major: bool = False) -> "Trajectory":

@@ -75,7 +75,7 @@ class Scan:
     advice: str = "the reference's spacing and the order of its axes"
 
 
-class Converted(NamedTuple):
+class ConvertedFrame(NamedTuple):
     samples: Complex[np.ndarray, "coils M"]
     trajectory: Float[np.ndarray, "M d"]
     weights: Float[np.ndarray, " M"] | None
@@ -94,7 +94,7 @@ def unit_scales(
     return scales | {name: np.full(ndim, factor) for name, factor in physical.items()}
 
 
-def convert(frame: Frame, scale: Float[np.ndarray, " d"], sign: int, *, consume: bool = False) -> Converted:
+def convert(frame: Frame, scale: Float[np.ndarray, " d"], sign: int, *, consume: bool = False) -> ConvertedFrame:
     """The frame in cycles/mm along the reference's axes, with its phase referred to the reference's centre voxel.
 
     With `consume` the list is emptied as it goes, so that a large frame is never held twice.
@@ -114,10 +114,10 @@ def convert(frame: Frame, scale: Float[np.ndarray, " d"], sign: int, *, consume:
         samples[:, part], points[part] = block.samples, k
         if block.centre.any():
             samples[:, part] *= np.exp(-2j * np.pi * (k @ block.centre)).astype(samples.dtype)
-    return Converted(samples, points, weights, readouts, seconds)
+    return ConvertedFrame(samples, points, weights, readouts, seconds)
 
 
-def assemble(frames: list[Converted], noise: Sequence[np.ndarray], calibration: KSpace | None = None) -> KSpace:
+def assemble(frames: list[ConvertedFrame], noise: Sequence[np.ndarray], calibration: KSpace | None = None) -> KSpace:
     """Pads the frames to one length. Empties the list as it goes, to release their memory."""
     first, count = frames[0], len(frames)
     length = max(len(frame.trajectory) for frame in frames)
@@ -142,5 +142,7 @@ def assemble(frames: list[Converted], noise: Sequence[np.ndarray], calibration: 
             weights[index, :n] = 1 if frame.weights is None else frame.weights
         if readouts is not None and frame.readouts is not None:
             readouts[index, :n] = frame.readouts
-    hiss, k = np.hstack(noise) if noise else None, trajectory[0] if shared else trajectory
-    return KSpace(samples, k, weights=weights, noise=hiss, readouts=readouts, times=times, calibration=calibration)
+    noise_samples, k = np.hstack(noise) if noise else None, trajectory[0] if shared else trajectory
+    return KSpace(
+        samples, k, weights=weights, noise=noise_samples, readouts=readouts, times=times, calibration=calibration
+    )

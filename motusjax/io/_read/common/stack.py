@@ -21,7 +21,7 @@ class Stack:
         origin: The position of voxel 0 in LPS mm, or None if the file has no geometry.
         axes: The LPS direction of each spatial axis, as rows.
         sets: The images are this many sets of coil maps, one after another.
-        frame: The digest of their DICOM frame of reference.
+        frame_of_reference: The digest of their DICOM frame of reference.
     """
 
     array: Shaped[np.ndarray, "images x y z"]
@@ -29,7 +29,7 @@ class Stack:
     origin: Float[np.ndarray, " 3"] | None = None
     axes: Float[np.ndarray, "3 3"] | None = None
     sets: int = 1
-    frame: str | None = None
+    frame_of_reference: str | None = None
 
     @property
     def long_axes(self) -> list[int]:
@@ -64,7 +64,9 @@ class Stack:
                 normal = np.cross(*axes)
                 own = np.delete(self.axes, self.long_axes, 0)[0]
                 axes = np.vstack([axes, -normal if normal @ own < 0 else normal])
-            geometry = in_frame_of_reference(Geometry(tuple(self._centre()), tuple(map(tuple, axes))), self.frame)
+            geometry = in_frame_of_reference(
+                Geometry(tuple(self._centre()), tuple(map(tuple, axes))), self.frame_of_reference
+            )
         return Image(np.array(self.array[index], order="C").reshape(self.shape), self.spacing[self.long_axes], geometry)
 
     def facts(self) -> Facts:

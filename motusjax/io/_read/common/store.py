@@ -8,7 +8,7 @@ from ...._support.memory import require_memory
 LARGE = 1 << 26
 
 
-class Store:
+class SampleStore:
     """Packs small arrays into large blocks, so that a scan's memory is released as it moves on to the next stage.
 
     It stops with advice before they fill the memory.

@@ -22,13 +22,13 @@ class Structure:
     Attributes:
         contours: Its closed polygons.
         points: Its marked points, such as an isocentre.
-        frame: The digest of its frame of reference.
+        frame_of_reference: The digest of its frame of reference.
     """
 
     name: str
     contours: list[Contour]
     points: Float[np.ndarray, "P 3"]
-    frame: str | None
+    frame_of_reference: str | None
 
 
 def mask_of(structure: Structure, others: list[Structure]) -> Image:
@@ -53,7 +53,7 @@ def mask_of(structure: Structure, others: list[Structure]) -> Image:
     if not voxels.any():
         raise ValueError(f"The contours of {structure.name!r} enclose nothing: draw it again.")
     centre = np.r_[origin + counts // 2 * pixel, planes[len(planes) // 2]] @ axes
-    geometry = in_frame_of_reference(Geometry(tuple(centre), tuple(map(tuple, axes))), structure.frame)
+    geometry = in_frame_of_reference(Geometry(tuple(centre), tuple(map(tuple, axes))), structure.frame_of_reference)
     return Image(voxels, (pixel, pixel, planes[1] - planes[0]), geometry)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...._inputs.band import FAR_BEYOND, nyquist
 from ...._inputs.grid import Grid
 from ..common.messages import log
-from ..common.scan import Converted
+from ..common.scan import ConvertedFrame
 
 # Gradient delays may yet move samples from this far out into the band.
 _MARGIN = 1.04
@@ -15,7 +15,7 @@ _MARGIN = 1.04
 _WIDEST_STEP = 2.5
 
 
-def within_band(name: str, frames: Iterable[Converted], grid: Grid, confirmed: bool) -> Iterator[Converted]:
+def within_band(name: str, frames: Iterable[ConvertedFrame], grid: Grid, confirmed: bool) -> Iterator[ConvertedFrame]:
     """A fit refuses a trajectory far beyond its band as one in the wrong units. Here the units are known to be right
     if the reference `confirmed` them, or if the samples lie as densely as the field of view needs."""
     band, cropping = nyquist(grid), False
@@ -29,12 +29,12 @@ def within_band(name: str, frames: Iterable[Converted], grid: Grid, confirmed: b
         yield _cropped(frame, _MARGIN * band) if cropping else frame
 
 
-def _cropped(frame: Converted, band: np.ndarray) -> Converted:
+def _cropped(frame: ConvertedFrame, band: np.ndarray) -> ConvertedFrame:
     kept = np.flatnonzero((np.abs(frame.trajectory) <= band).all(1))
     if not len(kept):  # the frame keeps its number, with one sample of no weight
         samples, points = np.zeros_like(frame.samples[:, :1]), np.zeros_like(frame.trajectory[:1])
-        return Converted(samples, points, np.zeros(1), np.ones(1, np.int32), frame.seconds)
+        return ConvertedFrame(samples, points, np.zeros(1), np.ones(1, np.int32), frame.seconds)
     weights, readouts = None if frame.weights is None else frame.weights[kept], None
     if frame.readouts is not None:  # a readout that leaves the band and comes back is two from there on
         readouts = np.cumsum((np.diff(frame.readouts[kept], prepend=-1) != 0) | (np.diff(kept, prepend=-2) > 1))
-    return Converted(frame.samples[:, kept], frame.trajectory[kept], weights, readouts, frame.seconds)
+    return ConvertedFrame(frame.samples[:, kept], frame.trajectory[kept], weights, readouts, frame.seconds)

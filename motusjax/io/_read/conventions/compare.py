@@ -10,22 +10,22 @@ from ...._inputs.pooling import Pool
 from ..common.messages import log
 from ..common.scan import Frame, Scan, convert
 from .candidates import Convention, Undecided, distinct, filling_units, probe_of
-from .flawless import flawless
-from .likeness import likenesses
-from .match import Match, Matcher
+from .corrected import corrected_frame
+from .edge_correlation import edge_correlations
+from .match import KSpaceMatcher, Match
 
 _LEAST_SCORE = 0.3  # below this the data do not look like the reference
 _FAIR_SCORE = 0.5  # another body of the same build rarely reaches this
 _GOOD_SCORE = 0.7  # enough to confirm the stated units without trying others, or to overrule them
 _SURE_SCORE = 0.8  # below this, other orders and directions of the axes are tried
-_TELLING = 100  # with fewer independent samples, a poor score does not show that the data are wrong
-_LEAST_LIKENESS, _CLEAR_LEAD = 0.42, 0.08  # of the correlation of edges, which is about 0.25 for another body
+_FEWEST_TO_REJECT = 100  # with fewer independent samples, a poor score does not show that the data are wrong
+_LEAST_CORRELATION, _CLEAR_LEAD = 0.42, 0.08  # of the correlation of edges, which is about 0.25 for another body
 _OTHER_AXES = (
     "the axes of the reference or of the data are swapped or reversed. Correct them, or set check=False (--no-check)."
 )
 
 
-def _matches(scan: Scan, probe: Frame, matcher: Matcher, stated_units: str | None) -> dict[Convention, Match]:
+def _matches(scan: Scan, probe: Frame, matcher: KSpaceMatcher, stated_units: str | None) -> dict[Convention, Match]:
     """The conventions that leave enough samples to compare, best first."""
     matches = {}
     for name in distinct(scan, sorted(scan.scales, key=lambda name: name != stated_units)):
@@ -37,36 +37,38 @@ def _matches(scan: Scan, probe: Frame, matcher: Matcher, stated_units: str | Non
     return dict(sorted(matches.items(), key=lambda item: -item[1].score))
 
 
-def compared(
-    scan: Scan, frames: list[Frame], reference: Image, matcher: Matcher, units: str | None, sign: int | None
+def best_convention(
+    scan: Scan, frames: list[Frame], reference: Image, matcher: KSpaceMatcher, units: str | None, sign: int | None
 ) -> Convention:
     """By the images' edges if those are clear, or else in k-space. A poor match is tried again without the flaws."""
     stated_units, probe = units or scan.units, probe_of(scan, frames)
-    clear = _by_edges(scan, probe, reference, stated_units)
-    if not (clear and clear.agrees(units, sign)):
+    edge_match = _by_edges(scan, probe, reference, stated_units)
+    if not (edge_match and edge_match.agrees(units, sign)):
         matches = _matches(scan, probe, matcher, stated_units)
         if matches and _best_score(matches) < _SURE_SCORE:
             likeliest = [stated_units] if stated_units else filling_units(scan, probe) or [c.units for c in matches]
-            if cleaner := flawless(frames, [scan.scales[name] for name in likeliest], reference.grid):
-                cleaner = probe_of(scan, [cleaner])
-                clear = _by_edges(scan, cleaner, reference, stated_units) or clear
-                if _best_score(better := _matches(scan, cleaner, matcher, stated_units)) > _best_score(matches):
-                    probe, matches = cleaner, better
-        if clear is None or _best_score(matches) >= _SURE_SCORE:
+            if corrected := corrected_frame(frames, [scan.scales[name] for name in likeliest], reference.grid):
+                corrected = probe_of(scan, [corrected])
+                edge_match = _by_edges(scan, corrected, reference, stated_units) or edge_match
+                if _best_score(better := _matches(scan, corrected, matcher, stated_units)) > _best_score(matches):
+                    probe, matches = corrected, better
+        if edge_match is None or _best_score(matches) >= _SURE_SCORE:
             return _checked(scan, probe, matcher, matches, units, sign)
-    figures = f"their edges correlate by {clear.score:.2f}, and by {clear.runner_up:.2f} in any other reading"
-    if clear.axes is not None:
+    figures = f"their edges correlate by {edge_match.score:.2f}, and by {edge_match.runner_up:.2f} in any other reading"
+    if edge_match.axes is not None:
         raise ValueError(
-            f"{scan.name} fits the reference with its components taken as ({clear.axes}), in which {figures}: "
+            f"{scan.name} fits the reference with its components taken as ({edge_match.axes}), in which {figures}: "
             f"{_OTHER_AXES}"
         )
-    if not clear.agrees(units, sign):
-        raise _not_as_given(scan, clear.convention, figures, units, sign)
-    log.info("%s: read with %s, in which its image is like the reference: %s.", scan.name, clear.convention, figures)
-    return clear.convention
+    if not edge_match.agrees(units, sign):
+        raise _not_as_given(scan, edge_match.convention, figures, units, sign)
+    log.info(
+        "%s: read with %s, in which its image is like the reference: %s.", scan.name, edge_match.convention, figures
+    )
+    return edge_match.convention
 
 
-class _Clear(NamedTuple):
+class _EdgeMatch(NamedTuple):
     """The one reading whose image is like the reference. `axes` names the components if they must be rearranged."""
 
     convention: Convention
@@ -78,13 +80,15 @@ class _Clear(NamedTuple):
         return self.axes is None and units in (None, self.convention.units) and sign in (None, self.convention.sign)
 
 
-def _by_edges(scan: Scan, probe: Frame, reference: Image, stated_units: str | None) -> _Clear | None:
+def _by_edges(scan: Scan, probe: Frame, reference: Image, stated_units: str | None) -> _EdgeMatch | None:
     # About one centre, the other sign is the same as reversing every axis.
     signs = (-1, 1) if any(block.centre.any() for block in probe) else (-1,)
     scores: dict[tuple[Convention, str | None], float] = {}
     for name, sign in itertools.product(distinct(scan, sorted(scan.scales, key=lambda n: n != stated_units)), signs):
         samples, k = convert(probe, scan.scales[name], sign)[:2]
-        for (order, flips), score in likenesses(Pool(samples, k, np.ones(len(k), np.float32)), reference).items():
+        for (order, flips), score in edge_correlations(
+            Pool(samples, k, np.ones(len(k), np.float32)), reference
+        ).items():
             plain = list(order) == sorted(order) and len(set(flips)) == 1
             if plain and (flips[0] > 0 or len(signs) == 1):
                 scores[Convention(name, sign * flips[0]), None] = score
@@ -93,7 +97,7 @@ def _by_edges(scan: Scan, probe: Frame, reference: Image, stated_units: str | No
     if not scores:
         return None
     (best, score), (_, second) = sorted(scores.items(), key=lambda item: -item[1])[:2]
-    return _Clear(*best, score, second) if score >= max(_LEAST_LIKENESS, second + _CLEAR_LEAD) else None
+    return _EdgeMatch(*best, score, second) if score >= max(_LEAST_CORRELATION, second + _CLEAR_LEAD) else None
 
 
 def _best_score(matches: dict[Convention, Match]) -> float:
@@ -113,7 +117,12 @@ def _not_as_given(scan: Scan, found: Convention, evidence: str, units: str | Non
 
 
 def _checked(
-    scan: Scan, probe: Frame, matcher: Matcher, matches: dict[Convention, Match], units: str | None, sign: int | None
+    scan: Scan,
+    probe: Frame,
+    matcher: KSpaceMatcher,
+    matches: dict[Convention, Match],
+    units: str | None,
+    sign: int | None,
 ) -> Convention:
     """An option is binding. What the format states gives way only to a convention that is clearly better."""
     stated_units, stated_sign = units or scan.units, sign or scan.sign
@@ -134,7 +143,8 @@ def _checked(
         raise _not_as_given(scan, top, f"{best.score:.0%} of the signal explained", units, sign)
     if (
         not fits
-        and max((m.samples for c, m in matches.items() if stated_units in (None, c.units)), default=0) < _TELLING
+        and max((m.samples for c, m in matches.items() if stated_units in (None, c.units)), default=0)
+        < _FEWEST_TO_REJECT
     ):
         few = f"{scan.name} has too few samples near the centre of k-space to check it against the reference"
         if stated_units and stated_sign:
@@ -156,7 +166,7 @@ def _checked(
     )
 
 
-def _refuse_other_axes(scan: Scan, probe: Frame, matcher: Matcher, convention: Convention, best: Match) -> None:
+def _refuse_other_axes(scan: Scan, probe: Frame, matcher: KSpaceMatcher, convention: Convention, best: Match) -> None:
     """A mirrored or transposed body can fit tolerably, and would give a wrong motion without any other sign of it."""
     scale, found = scan.scales[convention.units], []
     for order in itertools.permutations(range(len(scale))):
@@ -169,7 +179,7 @@ def _refuse_other_axes(scan: Scan, probe: Frame, matcher: Matcher, convention: C
             match = matcher.match(*convert(frame, factors, convention.sign)[:2])
             if (
                 match
-                and match.score >= (_FAIR_SCORE if match.samples >= _TELLING else _GOOD_SCORE)
+                and match.score >= (_FAIR_SCORE if match.samples >= _FEWEST_TO_REJECT else _GOOD_SCORE)
                 and _beats(match, best)
             ):
                 found.append((match.score, _components(order, flips)))

@@ -32,7 +32,7 @@ class Match(NamedTuple):
     samples: int
 
 
-class Matcher:
+class KSpaceMatcher:
     """Tabulates the centre of a reference's spectrum once, to score many readings of the data against it."""
 
     def __init__(self, reference: Image) -> None:
@@ -99,8 +99,8 @@ class Matcher:
         chosen = inside[np.unique(cells, return_index=True)[1]]
         chosen = chosen[np.argsort(radius[chosen])][: max(_ENOUGH_SAMPLES, (radius[chosen] <= _BAND).sum())]
         # Where there are too many, the crowded outer shells are thinned most.
-        lots = np.random.default_rng(0).random(len(chosen)) * (1 + radius[chosen])
-        return chosen[np.argsort(lots)[:_MOST_SAMPLES]]
+        draws = np.random.default_rng(0).random(len(chosen)) * (1 + radius[chosen])
+        return chosen[np.argsort(draws)[:_MOST_SAMPLES]]
 
     def _basis(self, k: np.ndarray, weights: np.ndarray, terms: int) -> Complex[np.ndarray, "M terms"]:
         """Orthonormal columns that span what the reference can produce at `k`."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...._inputs.image import Image
 from ..common.messages import log
-from ..common.scan import Arrangement, Converted, Frame, Scan, convert
+from ..common.scan import Arrangement, ConvertedFrame, Frame, Scan, convert
 from .candidates import Convention, Undecided, filling_units, probe_of
-from .compare import compared
-from .match import Matcher
+from .compare import best_convention
+from .match import KSpaceMatcher
 
 _FRAMES_TRIED = (1, 8, 64)
 
@@ -25,7 +25,7 @@ class Reading(NamedTuple):
     arrangement: Arrangement | None
     confirmed: bool
 
-    def converted(self, frame: Frame) -> Converted:
+    def converted(self, frame: Frame) -> ConvertedFrame:
         """Empties `frame`."""
         if self.arrangement is not None:
             frame[:] = self.arrangement.applied(frame)
@@ -51,7 +51,7 @@ def _settled(
 ) -> tuple[Convention, Arrangement | None, bool]:
     """Moves frames from the scan to `seen` until they settle the convention."""
     problem = Undecided(f"{scan.name} holds no samples.")
-    matcher = None if reference is None else Matcher(reference)
+    matcher = None if reference is None else KSpaceMatcher(reference)
     for count in _FRAMES_TRIED:
         more = list(itertools.islice(scan.frames, count - len(seen)))
         if not more:
@@ -75,16 +75,16 @@ def _settled(
 
 
 def _in_either_arrangement(
-    scan: Scan, frames: list[Frame], reference: Image, matcher: Matcher, units: str | None, sign: int | None
+    scan: Scan, frames: list[Frame], reference: Image, matcher: KSpaceMatcher, units: str | None, sign: int | None
 ) -> tuple[Convention, Arrangement | None]:
     try:
-        return compared(scan, frames, reference, matcher, units, sign), None
+        return best_convention(scan, frames, reference, matcher, units, sign), None
     except ValueError as error:
         other = scan.alternative
         if other is None:
             raise
         try:
-            found = compared(scan, [other.applied(frame) for frame in frames], reference, matcher, units, sign)
+            found = best_convention(scan, [other.applied(frame) for frame in frames], reference, matcher, units, sign)
         except ValueError:
             raise error from None
     log.warning("%s fits the reference only with %s, and is read so.", scan.name, other.meaning)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..common.messages import Facts, by, log, parsing
-from ..common.request import Events, Trajectory
+from ..common.request import AdcEvents, Trajectory
 from ..common.text import header_lines
 from ..raw import source
 from .format import Format
@@ -61,7 +61,7 @@ def _trajectory(path: Path) -> Trajectory:
     # Old sequences state the field of view in mm, and newer ones in metres.
     stated = fov * (1 if fov.max() > 5 else 1000) if fov.shape == (3,) and (fov > 0).all() else None
     trajectory = Trajectory(
-        np.nan_to_num(k.T / 1000).astype(np.float32), events=Events(lengths, counters, flags, imaging, stated)
+        np.nan_to_num(k.T / 1000).astype(np.float32), events=AdcEvents(lengths, counters, flags, imaging, stated)
     )
     if not imaging.any() or len(trajectory.encoded_axes()) < 2:
         raise ValueError(f"{path} is a sequence that encodes fewer than two directions: give that of an image.")

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..common.messages import Once
+from ..common.messages import WarnOnce
 from .ramps import ramp_positions
 from .source import REVERSE, Acquisition, Encoding, Readout, Source
 
@@ -13,10 +13,10 @@ _GIVE_TRAJECTORY = "give the trajectory (--trajectory), such as the scan's Pulse
 _MOST_ALIKE = 32
 
 
-class Counted:
+class CounterCoordinates:
     """Turns counters into coordinates, and refuses those that cannot be positions."""
 
-    def __init__(self, source: Source, first: Acquisition, warn: Once) -> None:
+    def __init__(self, source: Source, first: Acquisition, warn: WarnOnce) -> None:
         self.source, self.first, self.warn = source, first, warn
         self.encoding = source.encoding_of(first)
         self.forward_centre: int | None = None

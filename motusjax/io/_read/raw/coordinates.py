@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from ..common.messages import Once
+from ..common.messages import WarnOnce
 from ..common.request import Request
-from .cartesian import Counted
-from .opening import MOST_AHEAD, Opening
+from .cartesian import CounterCoordinates
+from .read_ahead import MOST_AHEAD, ReadAhead
 from .source import REVERSE, Acquisition, Readout, Source
 
 
@@ -22,11 +22,11 @@ class Coordinates:
         stacked: The partition counter gives the third, in those units whatever the others have.
     """
 
-    def __init__(self, source: Source, start: Opening, request: Request, warn: Once) -> None:
+    def __init__(self, source: Source, start: ReadAhead, request: Request, warn: WarnOnce) -> None:
         self.name, self.first, self.encoding, self.warn = source.name, start.first, start.encoding, warn
         self.source = source
         self.given = None if request.trajectory is None else request.trajectory.listed()
-        self.counted, self.used = Counted(source, start.first, warn), 0
+        self.by_counters, self.used = CounterCoordinates(source, start.first, warn), 0
         # Some writers make room for a trajectory and leave it at zero.
         self.cartesian = self.given is None and not start.first.coordinates.size
         if self.given is None and start.first.coordinates.size and not start.first.coordinates.any():
@@ -46,7 +46,7 @@ class Coordinates:
     def imaging(self, acquisition: Acquisition) -> Readout:
         length = acquisition.samples.shape[1]
         if self.cartesian or self.stacked:
-            self.counted.watch(acquisition, cartesian=self.cartesian)
+            self.by_counters.watch(acquisition, cartesian=self.cartesian)
         if self.encoding.ndim == 2 and acquisition.steps[1] != self.first.steps[1]:
             text = "counts partitions in kspace_encode_step_2, but has a matrix of one slice"
             if self.cartesian:
@@ -59,7 +59,7 @@ class Coordinates:
         if acquisition.coordinates.shape[1] != self.first.coordinates.shape[1]:
             raise ValueError(f"{self.name} stores a trajectory for only some readouts: give trajectory (--trajectory).")
         if self.cartesian:
-            return self.counted.line(acquisition, ramped=True)
+            return self.by_counters.line(acquisition, ramped=True)
         return acquisition.samples, self._components(acquisition, acquisition.coordinates)
 
     def auxiliary(self, acquisition: Acquisition) -> Readout | None:
@@ -68,7 +68,7 @@ class Coordinates:
             plain = self.plain_calibration and acquisition.kind == "calibration"
             with contextlib.suppress(ValueError):  # a faulty auxiliary line does not spoil the scan
                 if self.source.encoding_of(acquisition).ndim == self.encoding.ndim:
-                    return self.counted.line(acquisition, ramped=not plain)
+                    return self.by_counters.line(acquisition, ramped=not plain)
             return None
         same_space = acquisition.counter("encoding_space_ref") == self.first.counter("encoding_space_ref")
         if self.given is None and same_space and acquisition.coordinates.shape[1] == self.first.coordinates.shape[1]:
@@ -81,7 +81,7 @@ class Coordinates:
                 f"{self.name} has {self.used} imaging samples, but the trajectory (--trajectory) has "
                 f"{len(self.given)} points: they are from different scans."
             )
-        self.counted.refuse_constant((1, 2) if self.cartesian else (2,) if self.stacked else ())
+        self.by_counters.refuse_constant((1, 2) if self.cartesian else (2,) if self.stacked else ())
 
     def _components(self, acquisition: Acquisition, points: Float[np.ndarray, "n stored"]) -> Float[np.ndarray, "n d"]:
         ndim = self.encoding.ndim
@@ -97,10 +97,10 @@ class Coordinates:
                 else f"{self.name} stores kz for only some readouts: give the trajectory (--trajectory)."
             )
         if self.stacked:
-            return np.c_[points[:, :2], np.full(len(points), self.counted.offset(acquisition, 2), np.float32)]
+            return np.c_[points[:, :2], np.full(len(points), self.by_counters.offset(acquisition, 2), np.float32)]
         return points[:, :ndim]  # further components are density weights or times
 
-    def _is_stack(self, source: Source, start: Opening, request: Request) -> bool:
+    def _is_stack(self, source: Source, start: ReadAhead, request: Request) -> bool:
         """Whether the third component is absent, or is not kz but zeros or density weights."""
         own = self.first.coordinates if self.given is None else self.given
         if own.shape[1] < 3 or self.given is not None:
@@ -123,7 +123,7 @@ def _is_signed(points: Float[np.ndarray, "n stored"]) -> bool:
     return bool(points[:, 2].min() < -1e-3 * np.abs(points[:, :2]).max())
 
 
-def _ahead(source: Source, start: Opening, request: Request, most: int) -> Iterator[Acquisition]:
+def _ahead(source: Source, start: ReadAhead, request: Request, most: int) -> Iterator[Acquisition]:
     """Up to `most` imaging readouts from the start. What is read for them is held for later."""
 
     def more() -> Iterator[Acquisition]:

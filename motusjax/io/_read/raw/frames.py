@@ -10,7 +10,7 @@ import numpy as np
 from ..common.messages import log
 from ..common.request import Request, by_duration
 from ..common.scan import Block, Frame, Scan
-from ..common.store import LARGE, Store
+from ..common.store import LARGE, SampleStore
 
 # In seconds: a twentieth of a breath, and the longest frame that still follows one.
 _USUAL_DURATION, _LONGEST_DURATION = 0.2, 1.0
@@ -63,7 +63,7 @@ def _counted(lines: Iterable[Line], per_frame: int) -> Iterator[list[Line]]:
 
 
 def _sorted(name: str, lines: Iterable[Line], has_image: bool) -> Iterator[list[Line]]:
-    groups, store = defaultdict(list), Store(name)
+    groups, store = defaultdict(list), SampleStore(name)
     for line in lines:
         groups[line.frame].append(line.with_block(samples=store.kept(line.block.samples)))
     if len(groups) == 1 and (duration := _natural_duration(*groups.values())):

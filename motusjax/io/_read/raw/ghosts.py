@@ -14,7 +14,7 @@ _WIDEST_SHIFT = 8  # samples
 _LEAST_GAIN = 0.01
 
 
-class Mismatch(NamedTuple):
+class OddEvenMismatch(NamedTuple):
     """Reversed lines lie `shift` further along the readout than forward ones, and are turned by `phase` radians."""
 
     shift: float
@@ -29,7 +29,7 @@ class Mismatch(NamedTuple):
         return samples * np.complex64(np.exp(0.5j * self.phase * np.sign(steps.sum()))), points
 
 
-def from_navigators(lines: Sequence[Readout]) -> Mismatch | None:
+def from_navigators(lines: Sequence[Readout]) -> OddEvenMismatch | None:
     """From phase-correction lines, which all run through one line of k-space."""
     if not _are_epi(lines):
         return None
@@ -45,10 +45,10 @@ def from_navigators(lines: Sequence[Readout]) -> Mismatch | None:
     phase = np.angle(product @ np.exp(-1j * slope * x))
     left, weights = np.angle(product * np.exp(-1j * (phase + slope * x))), np.abs(product)
     more = np.linalg.lstsq(np.c_[weights, weights * x], weights * left)[0]
-    return Mismatch(-(slope + more[1]) / (2 * np.pi), phase + more[0])
+    return OddEvenMismatch(-(slope + more[1]) / (2 * np.pi), phase + more[0])
 
 
-def from_image(lines: Sequence[Readout], step: float) -> Mismatch | None:
+def from_image(lines: Sequence[Readout], step: float) -> OddEvenMismatch | None:
     """The mismatch that makes the image most compact, which is where its magnitudes have the least sum.
 
     Lines must lie about `step` apart, or closer: in an aliased image a wrong mismatch can be the most compact.
@@ -85,7 +85,7 @@ def from_image(lines: Sequence[Readout], step: float) -> Mismatch | None:
     shift, phase = np.unravel_index(costs.argmin(), costs.shape)
     if costs.min() > (1 - _LEAST_GAIN) * table[:, 0].sum():
         return None
-    return Mismatch(float(shifts[shift]), 2 * np.pi * phases[phase] / _PHASES)
+    return OddEvenMismatch(float(shifts[shift]), 2 * np.pi * phases[phase] / _PHASES)
 
 
 def _are_epi(lines: Sequence[Readout]) -> bool:

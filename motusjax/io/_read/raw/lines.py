@@ -5,15 +5,15 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..common.messages import Once, log
+from ..common.messages import WarnOnce, log
 from ..common.request import Request
 from ..common.scan import Block, Frame, Scan
 from .coordinates import Coordinates
 from .frames import Line, grouped, joined
-from .ghosts import Mismatch, from_image, from_navigators
-from .opening import Opening, opening
-from .placement import Placement
-from .sequence import played
+from .ghosts import OddEvenMismatch, from_image, from_navigators
+from .placement import SlabPlacement
+from .read_ahead import ReadAhead, read_ahead
+from .sequence import with_sequence
 from .source import ALSO_IMAGING, CALIBRATION, LAST_IN_REPETITION, SEPARATE, SURFACE_COIL, Acquisition, Readout, Source
 
 _DAY = 86_400  # s
@@ -21,8 +21,8 @@ _DAY = 86_400  # s
 
 def raw_scan(source: Source, request: Request) -> Scan:
     if request.trajectory is not None and request.trajectory.events is not None:
-        source, request = played(source, request.trajectory), request._replace(trajectory=None)
-    start = opening(source, request.select)
+        source, request = with_sequence(source, request.trajectory), request._replace(trajectory=None)
+    start = read_ahead(source, request.select)
     encoding, reference = start.encoding, request.reference
     if reference is not None and len(reference.shape) != encoding.ndim:
         raise ValueError(
@@ -51,13 +51,13 @@ def raw_scan(source: Source, request: Request) -> Scan:
 
 
 class _Reader:
-    def __init__(self, scan: Scan, source: Source, start: Opening, request: Request) -> None:
-        self.scan, self.source, self.select, self.warn = scan, source, request.select, Once(scan.name)
+    def __init__(self, scan: Scan, source: Source, start: ReadAhead, request: Request) -> None:
+        self.scan, self.source, self.select, self.warn = scan, source, request.select, WarnOnce(scan.name)
         self.first, self.encoding = start.first, start.encoding
         self.coordinates = Coordinates(source, start, request, self.warn)
-        self.placement = Placement(source, start.first, request.reference, self.warn)
+        self.placement = SlabPlacement(source, start.first, request.reference, self.warn)
         self.navigators: list[Readout] = []
-        self.mismatch: Mismatch | None = None
+        self.mismatch: OddEvenMismatch | None = None
         self.origin = next(one for one in start.held if one.kind == "imaging" and self._is_like_first(one)).stamp
         self.begun = False
         self.needs_calibration = self.encoding.accelerated and not (request.has_image or self.encoding.embedded)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...._inputs.image import Geometry, Image, in_frame_of_reference
-from ..common.messages import Once, log
+from ..common.messages import WarnOnce, log
 from .source import Acquisition, Source
 
 _STILL = 0.5  # mm by which a table at rest may seem to move
@@ -28,10 +28,10 @@ def slab_geometry(source: Source, acquisition: Acquisition) -> Geometry | None:
     return in_frame_of_reference(slab, source.frame_of_reference)
 
 
-class Placement:
+class SlabPlacement:
     """Follows the slab from readout to readout."""
 
-    def __init__(self, source: Source, first: Acquisition, reference: Image | None, warn: Once) -> None:
+    def __init__(self, source: Source, first: Acquisition, reference: Image | None, warn: WarnOnce) -> None:
         self.source, self.first, self.warn, self.encoding = source, first, warn, source.encoding_of(first)
         own = slab_geometry(source, first)
         self.target = own if reference is None or reference.geometry is None else reference.geometry

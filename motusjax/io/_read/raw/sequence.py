@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..common.messages import by, log
-from ..common.request import Events, Trajectory
+from ..common.request import AdcEvents, Trajectory
 from ..common.scan import Arrangement
 from .source import NOISE, Acquisition, Encoding, Source, Space
 
@@ -17,7 +17,7 @@ _MIRRORED = (
 )
 
 
-def played(source: Source, trajectory: Trajectory) -> Source:
+def with_sequence(source: Source, trajectory: Trajectory) -> Source:
     """The scanner's protocol does not describe such a scan, so of its header only the slab's place is kept."""
     events = trajectory.events
     assert events is not None
@@ -44,7 +44,7 @@ def played(source: Source, trajectory: Trajectory) -> Source:
     )
 
 
-def _along(source: Source, events: Events, points: Float[np.ndarray, "n d"]) -> Iterator[Acquisition]:
+def _along(source: Source, events: AdcEvents, points: Float[np.ndarray, "n d"]) -> Iterator[Acquisition]:
     """Each readout takes the next samples of the sequence. A long event may be split, and the sequence may repeat."""
     ends, used = np.cumsum(events.lengths), 0
     for acquisition in source.acquisitions:

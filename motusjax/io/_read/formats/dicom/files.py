@@ -39,7 +39,7 @@ class Slice:
     mosaic: bool
     component: str  # of the complex image
     units: str  # of the rescaled values
-    undistorted: bool
+    distortion_corrected: bool
     dose: bool
     frame_of_reference: str | None  # its digest
 
@@ -173,7 +173,7 @@ def _slice(path: Path, header: Any, frame: int) -> Slice:
         mosaic="MOSAIC" in kind,
         component=component,
         units=str(value("RescaleType", "PixelValueTransformationSequence") or "").lower(),
-        undistorted=bool({"DIS2D", "DIS3D"} & set(kind)),
+        distortion_corrected=bool({"DIS2D", "DIS3D"} & set(kind)),
         dose=is_dose(header),
         frame_of_reference=frame_digest(header.get("FrameOfReferenceUID")),
     )

@@ -36,7 +36,7 @@ def volumes(path: Path, slices: list[Slice]) -> Stack:
     else:
         gap, voxels = _slice_gap(path, offsets), _voxels(planes)
     spacing = None if first.spacing is None else np.array([*first.spacing, gap])
-    return Stack(voxels, spacing, positions[0], axes, frame=first.frame_of_reference)
+    return Stack(voxels, spacing, positions[0], axes, frame_of_reference=first.frame_of_reference)
 
 
 def _planes(path: Path, slices: list[Slice], normal: Float[np.ndarray, " 3"]) -> list[list[Slice]]:

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from ...common.messages import Once
+from ...common.messages import WarnOnce
 from ...raw import source
 from ...raw.source import Acquisition
 from .protocol import Protocol
@@ -62,7 +62,7 @@ def acquisitions(
     """Without a protocol, the noise readouts alone."""
     from twixtools import mdh_def
 
-    bits, warn = {name: 1 << bit for name, bit in mdh_def.mask_dict.items()}, Once(str(path))
+    bits, warn = {name: 1 << bit for name, bit in mdh_def.mask_dict.items()}, WarnOnce(str(path))
     layout = np.dtype(mdh_def.VB17_header if measurement.old else mdh_def.Scan_header)
     before, between = (
         (0, layout.itemsize) if measurement.old else (layout.itemsize, np.dtype(mdh_def.Channel_header).itemsize)

@@ -13,7 +13,7 @@ from ...._inputs.image import Image
 from ...._inputs.pooling import Pool, density_weights
 from ...._support.edge_directions import edge_directions
 from ....coils._nufft import GridTransform
-from ....coils._own_image import covered_radius
+from ....coils._sense import covered_radius
 
 Axes = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -23,7 +23,7 @@ _BAND, _LEAST_BAND = {2: 24.0, 3: 12.0}, {2: 10.0, 3: 6.0}
 _SHIFT = 0.12
 
 
-def likenesses(pool: Pool, reference: Image) -> dict[Axes, float]:
+def edge_correlations(pool: Pool, reference: Image) -> dict[Axes, float]:
     """A correlation for each order and direction in which the image's axes could be the reference's, or for none."""
     from scipy import fft
 

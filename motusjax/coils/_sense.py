@@ -7,7 +7,7 @@ from .._inputs.band import nyquist
 from .._inputs.grid import Grid, centred_grid, tiling_grid
 from .._inputs.pooling import Pool, density_weights
 from .._support.conjugate_gradients import conjugate_gradients
-from ._average import RADIUS, Average, Images, central_samples
+from ._average import RADIUS, Images, TimeAverage, central_samples
 from ._maps import maps_from_data, on_grid
 from ._nufft import GridTransform
 
@@ -35,7 +35,7 @@ def sense_image(pool: Pool, grid: Grid) -> tuple[Images, Complex[np.ndarray, "*s
     pool, voxels = pool.where(kept), tiling_grid(grid, np.clip(np.ceil(3.3 * radius * grid.fov), 2, grid.shape))
     maps = np.ones((1, *grid.shape), np.complex64)
     if len(pool.samples) > 1:
-        maps = maps_from_data(grid, Average(*central_samples(pool, grid), grid))[0]
+        maps = maps_from_data(grid, TimeAverage(*central_samples(pool, grid), grid))[0]
     small, weights = on_grid(maps, grid, voxels), density[kept] / np.float32(voxels.size)
     transform = GridTransform(voxels, pool.trajectory, len(maps), 1e-3)
 

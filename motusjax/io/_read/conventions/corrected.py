@@ -18,7 +18,7 @@ _PLAUSIBLE_STEP = (0.04, 1.6)
 _MOST_COILS = 6
 
 
-def flawless(frames: list[Frame], scales: list[Float[np.ndarray, " d"]], grid: Grid) -> Frame | None:
+def corrected_frame(frames: list[Frame], scales: list[Float[np.ndarray, " d"]], grid: Grid) -> Frame | None:
     """`frames` as one, corrected, in the file's own coordinates. None if nothing is found to correct.
 
     `scales` are the units that may hold, likeliest first. The flaws do not depend on the sign or the order of the axes.

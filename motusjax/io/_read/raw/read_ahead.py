@@ -10,7 +10,7 @@ from .source import COUNTERS, LAST_IN_REPETITION, MEASUREMENT, SURFACE_COIL, Acq
 MOST_AHEAD = 8192  # readouts
 
 
-class Opening(NamedTuple):
+class ReadAhead(NamedTuple):
     """`held` are the readouts that were read ahead and are still needed, with `first` among them."""
 
     first: Acquisition
@@ -27,7 +27,7 @@ def check_select(select: Select) -> None:
             )
 
 
-def opening(source: Source, select: Select) -> Opening:
+def read_ahead(source: Source, select: Select) -> ReadAhead:
     """The surface-coil flag marks prescans, but also imaging lines. So it is on `first` only if it is on all."""
     held, flagged = [], []
     for acquisition in source.acquisitions:
@@ -35,7 +35,7 @@ def opening(source: Source, select: Select) -> Opening:
         if kind == "imaging" and acquisition.is_selected(select):
             held.append(acquisition)
             if not acquisition.flags & SURFACE_COIL:
-                return Opening(acquisition, source.encoding_of(acquisition), held)
+                return ReadAhead(acquisition, source.encoding_of(acquisition), held)
             flagged.append(acquisition)
             if acquisition.counter("repetition") > flagged[0].counter("repetition") or len(flagged) == MOST_AHEAD:
                 break
@@ -47,7 +47,7 @@ def opening(source: Source, select: Select) -> Opening:
         ):
             held.append(acquisition)
     if flagged:
-        return Opening(flagged[-1], source.encoding_of(flagged[-1]), held)
+        return ReadAhead(flagged[-1], source.encoding_of(flagged[-1]), held)
     if select:
         raise ValueError(f"{source.name} has no imaging readouts with {dict(select)}: correct select (--select).")
     raise ValueError(f"{source.name} has no imaging readouts, only noise or auxiliary ones: pass the scan itself.")
