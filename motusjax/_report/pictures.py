@@ -26,7 +26,7 @@ def colours_of(name: str, count: int) -> np.ndarray:
     return matplotlib.colormaps[name](np.linspace(0, 1, count), bytes=True)[:, :3]
 
 
-class Painter:
+class FrameRenderer:
     """Draws frames of one result on a set of planes."""
 
     def __init__(self, subject: Subject, planes: list[Plane]) -> None:
@@ -44,12 +44,14 @@ class Painter:
             brightness = brightness / np.maximum(np.abs(self._jacobian(frame, sources)), 1e-3)
         layers = (brightness, tissue, self.points - sources, self._jacobian(frame, self.points), self.tissue)
         pictures = []
-        for plane, *own in zip(self.planes, *map(self._by_plane, layers), strict=True):
+        for plane, image, in_tissue, shifts, jacobian, in_reference in zip(
+            self.planes, *map(self._by_plane, layers), strict=True
+        ):
             pictures.append(
                 {
-                    "warped": grey_png(own[0] / subject.white),
-                    "arrows": arrows_on(plane, own[1], own[2], arrow_pitch(subject)),
-                    "jacobian": _coloured(own[3], own[4]),
+                    "warped": grey_png(image / subject.white),
+                    "arrows": arrows_on(plane, in_tissue, shifts, arrow_pitch(subject)),
+                    "jacobian": _coloured(jacobian, in_reference),
                 }
             )
         return pictures

@@ -15,7 +15,7 @@ Select = Mapping[str, int]
 _MOST_UNTIMED = 256
 
 
-class Events(NamedTuple):
+class AdcEvents(NamedTuple):
     """The ADC events of a pulse sequence.
 
     Attributes:
@@ -46,7 +46,7 @@ class Trajectory:
     array: np.ndarray
     column_major: bool = False
     from_bart: bool = False
-    events: Events | None = None
+    events: AdcEvents | None = None
 
     @classmethod
     def of(cls, values: Any, column_major: bool = False) -> "Trajectory":
@@ -103,6 +103,11 @@ class Request(NamedTuple):
     @property
     def has_image(self) -> bool:
         return self.reference is not None and bool(np.any(self.reference.array))
+
+
+def require_reference(reference: Image) -> None:
+    if not isinstance(reference, Image):
+        raise TypeError(f"reference must be a motusjax.Image, not {type(reference).__name__}: see read_image.")
 
 
 def by_duration(name: str, timed: Iterable[tuple[float | None, Item]], duration: float) -> Iterator[list[Item]]:
