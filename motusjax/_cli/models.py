@@ -40,7 +40,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=WEIGHT",
         help=f"in place of the model's own, and may be repeated: {', '.join(PENALTIES)}; or just none",
     )
-    add("--choose-penalties", action="store_true", help="choose the penalties' weights from the data")
+    add("--choose-penalties", action="store_true", help="scale the default penalties by cross-validation")
 
 
 def model_from(arguments: argparse.Namespace) -> Model:

@@ -107,7 +107,7 @@ def _targets(arguments: argparse.Namespace, result: Result, patient: Patient) ->
 def _tracker(arguments: argparse.Namespace, result: Result) -> Tracker:
     if arguments.mask is not None and not result.settings.get("masked"):
         raise ValueError(f"{arguments.result} was fitted without a mask: leave out --mask.")
-    mask = None if arguments.mask is None else mask_from(arguments, result.reference)
+    mask = mask_from(arguments, result.reference)
     tracker = Tracker(result, mask=mask, **given(arguments, "resolution", "model_error"))
     for message in result.warnings:
         _log.warning("In the training data: %s", message)

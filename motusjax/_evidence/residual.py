@@ -84,3 +84,8 @@ def residual_scatter(
     curvature = np.vecdot(slopes, slopes).real.astype(float)
     curvature += 1e-6 * curvature.max() + 1e-30
     return float(max((np.vecdot(terms, terms).real / 2 / curvature).mean(), (within_cells / curvature).mean()))
+
+
+def before_fitting(variance: float, degrees_of_freedom: float, measurements: float) -> float:
+    """A residual's `variance` with the noise restored that the fit absorbed, one share for each degree of freedom."""
+    return float(variance / max(1 - degrees_of_freedom / (measurements + 1e-30), 0.25))

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from .._inputs.grid import anatomical_length
 from .._inputs.image import Image, require_image
 from .._inputs.kspace import KSpace, require_kspace
 from .._models import LowRank
 from .._models.detail import finest_resolution
 from .._models.low_rank import MOST_CHOSEN_RANK, rank_is_free
-from .._models.penalties import Bending, Penalty, resolution_bending, total_weight
+from .._models.penalties import Penalty
 from .._solve import Problem
-from .._solve.adaptive import coarse_guide, is_free_slice, left_to_data
+from .._solve.adaptive import coarse_guide_without_sliding, left_to_data
 from .._solve.coil_shading import for_deep_tissue
 from .._solve.levels import used_samples, within
 from .._solve.problem import plan_of, replanned
@@ -24,8 +23,6 @@ from .._support.arrays import changed
 _FIRST_ROUNDS, _LATER_ROUNDS = 3, 2
 # The share of frames that the components never see, in a series that is long enough to spare them.
 _HELD_OUT, _FEWEST_TO_SPARE = 0.1, 60
-# The share of `Sliding` that resists small motion, and the motion in anatomical lengths that halves it.
-_SLIDING_AS_BENDING, _GIVES_WAY = 0.6, 0.1
 
 
 def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[str, Any]) -> Problem:
@@ -80,14 +77,4 @@ def level_penalties(problem: Problem, level: int, distance: float) -> tuple[Pena
     if level == len(plan.levels) - 1:
         return problem.penalties
     kept = (term for term in problem.penalties if term.role == "bending")
-    grid, resolution = problem.reference.grid, plan.levels[level].resolution
-    guide = resolution_bending(grid, resolution)
-    if is_free_slice(problem):
-        # A slice that bends freely takes up whatever moves through its plane. So more bending stands in for `Sliding`,
-        # and like it gives way to large motion.
-        stiff = coarse_guide(problem, resolution).weight + _SLIDING_AS_BENDING * total_weight(
-            problem.penalties, "sliding"
-        )
-        share = 1 / (1 + (distance / (_GIVES_WAY * anatomical_length(grid))) ** 4)
-        guide = Bending(share * stiff + (1 - share) * guide.weight)
-    return (*kept, guide)
+    return (*kept, coarse_guide_without_sliding(problem, plan.levels[level].resolution, distance))

@@ -3,13 +3,14 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs.grid import Grid
-from .._support.arrays import AnyArray, along_axes, real_dtype
+from .._support.arrays import AnyArray, along_axes, namespace, real_dtype
 from .._support.small_matrices import determinant
 
 Axes = tuple[int, ...]
@@ -87,8 +88,14 @@ def local_stiffness(field: Field, kind: int) -> Float[AnyArray, "*shape"] | floa
     return 1.0 if field._stiffness is None else on_shape(field._stiffness[kind], field.grid.shape)
 
 
-def overall_stiffness(field: Field) -> Float[Array, ""] | float:
-    return 1.0 if field._stiffness is None else jnp.exp(jnp.log(field._stiffness[BENDING]).mean())
+def overall_stiffness(field: Field) -> Float[Any, ""] | float:
+    return mean_stiffness(field._stiffness)
+
+
+def mean_stiffness(stiffness: Stiffness | None) -> Float[AnyArray, ""] | float:
+    """The geometric mean of the factors on bending, for the penalties that are integrated without a grid."""
+    xp = namespace(stiffness)
+    return 1.0 if stiffness is None else xp.exp(xp.log(stiffness[BENDING]).mean())
 
 
 def on_shape(values: Float[AnyArray, "*nodes"], shape: tuple[int, ...]) -> Float[AnyArray, "*shape"]:

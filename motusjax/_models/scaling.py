@@ -7,7 +7,7 @@ from jaxtyping import Float
 from .._inputs.grid import Grid
 from .._support.arrays import AnyArray, along_axes, namespace
 from .base import Model
-from .field import BENDING, Stiffness
+from .field import Stiffness, mean_stiffness
 from .penalties import Penalty, total_weight
 
 # Even with no penalty, smooth steps should come first.
@@ -37,9 +37,7 @@ def preconditioner(
 ) -> Scaling:
     # Sliding has given way over much of a real field.
     weight = total_weight(penalties, "bending") + 0.2 * total_weight(penalties, "sliding") + _LEAST_STIFFNESS
-    if stiffness is not None:
-        xp = namespace(stiffness)
-        weight = weight * xp.exp(xp.log(stiffness[BENDING]).mean())
+    weight = weight * mean_stiffness(stiffness)
     factors, modes = model.step_scaling(grid, weight)
     if len(modes) and model.parameter_bounds(grid) is not None:
         # Only a diagonal map takes a box of bounds to a box.

@@ -15,31 +15,31 @@ from .._models.penalties import Bending
 from .._result.result import examples_of, signal_options
 from .._result.verdicts import verdicts
 from .._solve import Problem
-from .._solve.prepare import prepare
+from .._solve.prepare import operator_for_any_trajectory
 from .._solve.problem import plan_of
-from .._support.arrays import changed, real_dtype
+from .._support.arrays import real_dtype
 from .._support.compiling import quick_jit
 from ..coils._nufft import GridTransform
+from .content import Content
 from .markup import Markup, note, section, tag
 from .pictures import grey_png
 from .planes import Plane, planes_of
-from .subject import Subject
 from .viewer import plane_row
 
 _DIFFERENCE_GAIN = 3
 _MOST_VOXELS = {2: 256, 3: 96}  # along one side
 
 
-def agreement(subject: Subject) -> Markup | None:
-    if not examples_of(subject.result):
+def agreement(content: Content) -> Markup | None:
+    if not examples_of(content.result):
         return None
-    parts, planes = [], planes_of(subject)
-    for example in examples_of(subject.result):
+    parts, planes = [], planes_of(content)
+    for example in examples_of(content.result):
         frame, others = int(example.frames[0]), len(example.frames) - 1
-        why = "moves most" if frame == subject.moves_most else "fits worst"
+        why = "moves most" if frame == content.moves_most else "fits worst"
         joined = f", with {others} more of like motion" * bool(others)
-        parts.append(tag("h3", f"Frame {frame}, which {why} ({verdicts(subject.result)[frame]}){joined}"))
-        images, grid = example_images(subject, example)
+        parts.append(tag("h3", f"Frame {frame}, which {why} ({verdicts(content.result)[frame]}){joined}"))
+        images, grid = example_images(content, example)
         white = float(np.percentile(images[0], 99.5)) or 1.0
         names, gains = ("Measured", "Model", f"Difference x {_DIFFERENCE_GAIN}"), (1, 1, _DIFFERENCE_GAIN)
         pictures = [
@@ -59,25 +59,25 @@ def agreement(subject: Subject) -> Markup | None:
     return section("Measured and modelled", *parts, note(about), id="agreement")
 
 
-def example_images(subject: Subject, example: Example) -> tuple[Float[np.ndarray, "3 *shape"], Grid]:
+def example_images(content: Content, example: Example) -> tuple[Float[np.ndarray, "3 *shape"], Grid]:
     """The root sum of squares of the coil images of the measured samples, the model's and their difference."""
-    used, fov = example.weights > 0, subject.grid.fov
+    used, fov = example.weights > 0, content.grid.fov
     k = example.trajectory[used]
-    grid = tiling_grid(subject.grid, np.clip(np.ceil(4 * np.abs(k).max(0) * fov), 8, _MOST_VOXELS[len(fov)]))
+    grid = tiling_grid(content.grid, np.clip(np.ceil(4 * np.abs(k).max(0) * fov), 8, _MOST_VOXELS[len(fov)]))
     # A mild taper keeps the ringing of a sharp band out of the picture.
     taper = np.cos(np.pi / 3 * np.minimum(np.linalg.norm(k, axis=1) / (np.abs(k).max() or 1), 1.5))
     weights = density_weights(k * fov, np.ones(len(k))) * taper
     transform = GridTransform(grid, k, example.samples.shape[1], 1e-3)
     measured, model = (
         transform.adjoint(samples.swapaxes(0, 1)[:, used] * weights)
-        for samples in (example.samples, _modelled(subject, example))
+        for samples in (example.samples, _modelled(content, example))
     )
     return np.linalg.norm([measured, model, measured - model], axis=1), grid
 
 
-def _modelled(subject: Subject, example: Example) -> Complex[np.ndarray, "n C M"]:
+def _modelled(content: Content, example: Example) -> Complex[np.ndarray, "n C M"]:
     """By the operator of the fit, at each frame's best gain."""
-    result, coils = subject.result, subject.result.coils
+    result, coils = content.result, content.result.coils
     problem = Problem(
         result.reference if coils is None else fitted_reference(coils, result.reference),
         KSpace(example.samples, example.trajectory, weights=example.weights),
@@ -89,13 +89,11 @@ def _modelled(subject: Subject, example: Example) -> Complex[np.ndarray, "n C M"
         resolution=result.settings["resolutions"][-1],
         **signal_options(result),
     )
-    (operator,) = prepare(
-        changed(problem, _plan=plan_of(problem).for_any_trajectory(example.samples.shape[-1]))
-    ).operators
+    operator = operator_for_any_trajectory(problem, example.samples.shape[-1])
     parameters = np.asarray(result.motion.parameters, real_dtype())[example.frames.astype(int)]
     frames = zip(parameters, example.trajectory.astype(real_dtype()), strict=True)
     predicted = np.stack([_samples(operator, result.motion.model, *frame) for frame in frames])
-    samples = Samples.weighted(*example[1:], None, subject.grid, plan_of(problem).ramp)  # type: ignore[call-arg]
+    samples = Samples.weighted(*example[1:], None, content.grid, plan_of(problem).ramp)  # type: ignore[call-arg]
     return samples.residual(predicted)[1][:, None, None] * predicted
 
 

@@ -7,25 +7,25 @@ from .._motion import Motion
 from .._motion.carry import moved
 from .._motion.contours import outlines
 from .._targets.target import Target
+from .content import Content
 from .planes import Plane
-from .subject import Subject
 
 _ACROSS = 64  # samples over a region, whose outline is so far finer than the picture's pixels
 _CROSS = 0.02  # of the picture's width
 
 
 class Outliner:
-    def __init__(self, subject: Subject, planes: list[Plane]) -> None:
-        self.subject, self.planes = subject, planes
-        self.middle = subject.grid.low + subject.grid.fov / 2
+    def __init__(self, content: Content, planes: list[Plane]) -> None:
+        self.content, self.planes = content, planes
+        self.middle = content.grid.low + content.grid.fov / 2
         self.filling = [
-            None if t.region is None else _spread(t.region.points(subject.grid)[0]) for t in subject.targets
+            None if t.region is None else _spread(t.region.points(content.grid)[0]) for t in content.targets
         ]
 
     def paths(self, motion: Motion | None) -> list[str]:
         """For each plane, in one frame or with no motion."""
         paths = [""] * len(self.planes)
-        for target, filling in zip(self.subject.targets, self.filling, strict=True):
+        for target, filling in zip(self.content.targets, self.filling, strict=True):
             points = target.points if filling is None else filling
             points = points if motion is None else moved(motion, points)
             if np.isfinite(points).all():
@@ -40,7 +40,7 @@ class Outliner:
         margin = 1.5 * target.region.voxels.spacing.max() + 0.1 * np.ptp(seen, axis=0)
         low, step = seen.min(0) - margin, (np.ptp(seen, axis=0) + 2 * margin) / (_ACROSS - 1)
         within = low + np.moveaxis(np.indices((_ACROSS, _ACROSS)), 0, -1) * step
-        focus = self.subject.focus
+        focus = self.content.focus
         points = focus + (within - (focus - self.middle) @ plane.basis.T) @ plane.basis
         if motion is not None:
             points = np.asarray(motion.invert(points.reshape(-1, len(focus))).points).reshape(points.shape)

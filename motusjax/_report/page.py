@@ -12,14 +12,14 @@ from .._targets.target import targets_of
 from . import sections
 from .agreement import agreement
 from .components import components
+from .content import Content
 from .markup import Markup, tag
-from .subject import Subject
 from .targets import targets
 from .uncertainty import uncertainty
 from .viewer import viewer
 
 # From top to bottom. A section that does not apply to a result gives None.
-SECTIONS: tuple[Callable[[Subject], Markup | None], ...] = (
+SECTIONS: tuple[Callable[[Content], Markup | None], ...] = (
     sections.warnings,
     sections.summary,
     viewer,
@@ -53,7 +53,7 @@ def report(
         progress: Whether to show a progress bar. By default, on a terminal.
     """
     result = checked_result(result)
-    subject = Subject(result, progress, targets_of(target, result.reference, registered))
+    content = Content(result, progress, targets_of(target, result.reference, registered))
     with atomic_write(path) as draft:
         head = tag(
             "head",
@@ -65,8 +65,8 @@ def report(
         )
         origin = f"motusjax {importlib.metadata.version('motusjax')}. Research software, not a medical device."
         header = tag("header", tag("h1", "Motion report"), tag("p", origin))
-        content = filter(None, (section(subject) for section in SECTIONS))
-        body = tag("body", tag("main", header, *content), tag("script", _asset("page.js")))
+        sections = filter(None, (section(content) for section in SECTIONS))
+        body = tag("body", tag("main", header, *sections), tag("script", _asset("page.js")))
         draft.write_text("<!doctype html>\n" + tag("html", head, body, lang="en"), "utf-8", "replace")
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .content import Content
 from .planes import Plane
-from .subject import Subject
 
 _ARROWS_ACROSS = 16
 # The Jacobian's colours run from 1 / JACOBIAN_RANGE to JACOBIAN_RANGE, evenly in its logarithm.
@@ -16,8 +16,8 @@ JACOBIAN_RANGE, JACOBIAN_COLOURS = 2.0, "RdBu_r"
 FOLD_COLOUR = (255, 230, 0)
 
 
-def arrow_pitch(subject: Subject) -> float:
-    return float(subject.grid.fov.max()) / _ARROWS_ACROSS
+def arrow_pitch(content: Content) -> float:
+    return float(content.grid.fov.max()) / _ARROWS_ACROSS
 
 
 def colours_of(name: str, count: int) -> np.ndarray:
@@ -29,18 +29,18 @@ def colours_of(name: str, count: int) -> np.ndarray:
 class FrameRenderer:
     """Draws frames of one result on a set of planes."""
 
-    def __init__(self, subject: Subject, planes: list[Plane]) -> None:
-        self.subject, self.planes = subject, planes
-        self.points = np.concatenate([plane.points.reshape(-1, subject.grid.ndim) for plane in planes])
-        self.tissue = subject.brightness(self.points) > subject.tissue_level
+    def __init__(self, content: Content, planes: list[Plane]) -> None:
+        self.content, self.planes = content, planes
+        self.points = np.concatenate([plane.points.reshape(-1, content.grid.ndim) for plane in planes])
+        self.tissue = content.brightness(self.points) > content.tissue_level
 
     def frame(self, frame: int) -> list[dict[str, Any]]:
         """For each plane: the warped reference, its arrows and the Jacobian map."""
-        motion, subject = self.subject.result.motion[frame], self.subject
+        motion, content = self.content.result.motion[frame], self.content
         sources = np.asarray(motion.invert(self.points).points)[0]
-        brightness = subject.brightness(sources)
-        tissue = brightness > subject.tissue_level
-        if subject.result.settings.get("conserve") == "mass":
+        brightness = content.brightness(sources)
+        tissue = brightness > content.tissue_level
+        if content.result.settings.get("conserve") == "mass":
             brightness = brightness / np.maximum(np.abs(self._jacobian(frame, sources)), 1e-3)
         layers = (brightness, tissue, self.points - sources, self._jacobian(frame, self.points), self.tissue)
         pictures = []
@@ -49,8 +49,8 @@ class FrameRenderer:
         ):
             pictures.append(
                 {
-                    "warped": grey_png(image / subject.white),
-                    "arrows": arrows_on(plane, in_tissue, shifts, arrow_pitch(subject)),
+                    "warped": grey_png(image / content.white),
+                    "arrows": arrows_on(plane, in_tissue, shifts, arrow_pitch(content)),
                     "jacobian": _coloured(jacobian, in_reference),
                 }
             )
@@ -63,7 +63,7 @@ class FrameRenderer:
 
     def _jacobian(self, frame: int, points: Float[np.ndarray, "P d"]) -> Float[np.ndarray, " P"]:
         """By differences over a fraction of a voxel, which serves any model at any points."""
-        motion, grid = self.subject.result.motion[frame], self.subject.grid
+        motion, grid = self.content.result.motion[frame], self.content.grid
         step = 0.2 * min(grid.spacing)
         here, *nearby = (
             np.asarray(motion.transform(points + step * e))[0] for e in np.eye(grid.ndim + 1, grid.ndim, -1)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs.grid import tiling_grid
-from .subject import Subject
+from .content import Content
 
 _MOST_PIXELS = {2: 256, 3: 160}  # along one side
 # By the LPS axis that is normal to a plane: its name, and the directions of the picture's right and bottom.
@@ -38,18 +38,18 @@ class Plane:
     labels: tuple[str, str]
 
 
-def planes_of(subject: Subject) -> list[Plane]:
+def planes_of(content: Content) -> list[Plane]:
     """The array's own planes through the centre of the moving tissue: three for a volume, one for a slice."""
-    return [_plane(subject, pair) for pair in itertools.combinations(range(subject.grid.ndim), 2)]
+    return [_plane(content, pair) for pair in itertools.combinations(range(content.grid.ndim), 2)]
 
 
-def _plane(subject: Subject, pair: tuple[int, ...]) -> Plane:
-    grid = subject.grid
-    name, basis, labels = _anatomical(subject, pair) if subject.placed else _plain(grid.ndim, pair)
+def _plane(content: Content, pair: tuple[int, ...]) -> Plane:
+    grid = content.grid
+    name, basis, labels = _anatomical(content, pair) if content.placed else _plain(grid.ndim, pair)
     pixels = tiling_grid(grid, np.minimum(grid.shape, _MOST_PIXELS[grid.ndim]))
     across, down = np.abs(basis).argmax(1)
     columns, rows = (pixels.axes[axis][:: int(basis[n, axis])] for n, axis in enumerate((across, down)))
-    points = np.tile(subject.focus, (len(rows), len(columns), 1))
+    points = np.tile(content.focus, (len(rows), len(columns), 1))
     points[..., across], points[..., down] = columns[None], rows[:, None]
     return Plane(name, points, basis, grid.fov[[across, down]], labels)
 
@@ -59,8 +59,8 @@ def _plain(ndim: int, pair: tuple[int, ...]) -> tuple[str, np.ndarray, tuple[str
     return f"Axes {pair[0]} and {pair[1]}", basis, (str(pair[0]), str(pair[1]))
 
 
-def _anatomical(subject: Subject, pair: tuple[int, ...]) -> tuple[str, np.ndarray, tuple[str, str]]:
-    axes = subject.patient.axes
+def _anatomical(content: Content, pair: tuple[int, ...]) -> tuple[str, np.ndarray, tuple[str, str]]:
+    axes = content.patient.axes
     normal = np.abs(axes[3 - sum(pair)])
     name, *wanted = _VIEWS[int(normal.argmax())]
     order = list(max(pair, pair[::-1], key=lambda option: np.abs((axes[list(option)] * wanted).sum(1)).sum()))
@@ -69,7 +69,7 @@ def _anatomical(subject: Subject, pair: tuple[int, ...]) -> tuple[str, np.ndarra
     oblique = normal.max() < np.cos(np.radians(5))
     return (
         name + ", oblique" * bool(oblique),
-        np.eye(subject.grid.ndim)[order] * signs,
+        np.eye(content.grid.ndim)[order] * signs,
         (_letter(right), _letter(-bottom)),
     )
 

@@ -1,4 +1,4 @@
-"""The sections of text and charts. Each takes the subject, and gives None if it has nothing to say."""
+"""The sections of text and charts. Each takes the content, and gives None if it has nothing to say."""
 
 import numpy as np
 
@@ -8,59 +8,59 @@ from .._result.status import Status
 from .._result.summary import in_words, result_facts
 from .._result.verdicts import compared_with_data, residual_in_words
 from .chart import chart
+from .content import Content
 from .markup import Markup, facts, note, section, tag
-from .subject import Subject
 
 _UNITS = {"resolutions": "mm"}
 
 
-def warnings(subject: Subject) -> Markup:
-    if not subject.result.warnings:
+def warnings(content: Content) -> Markup:
+    if not content.result.warnings:
         checks = "every frame converged and passed the checks of its residual and deformation"
-        if not compared_with_data(subject.result):
+        if not compared_with_data(content.result):
             checks = Status.UNCHECKED.message
         return tag("p", f"No warnings: {checks}, and no field folds.", id="warnings", class_="clear")
-    items = (tag("li", message) for message in subject.result.warnings)
+    items = (tag("li", message) for message in content.result.warnings)
     return section("Warnings", tag("ul", *items), id="warnings", class_="alert")
 
 
-def summary(subject: Subject) -> Markup:
+def summary(content: Content) -> Markup:
     pairs = {
         name: value
-        for name, value in result_facts(subject.result, record_of(subject.result)).items()
+        for name, value in result_facts(content.result, record_of(content.result)).items()
         if name not in ("penalties", "prior", "fit")
     }
     return section("Summary", facts(pairs))
 
 
-def motion_over_time(subject: Subject) -> Markup:
-    displacement, motion = subject.displacement, subject.result.motion
+def motion_over_time(content: Content) -> Markup:
+    displacement, motion = content.displacement, content.result.motion
     distances = {"mean": displacement.mean, "95th percentile": displacement.high}
-    vectors = dict(zip(subject.directions, displacement.mean_vector.T, strict=False))
+    vectors = dict(zip(content.directions, displacement.mean_vector.T, strict=False))
     charts = [
-        chart(subject.time_axis, "Distance moved, mm", distances),
-        chart(subject.time_axis, "Mean displacement, mm", vectors),
+        chart(content.time_axis, "Distance moved, mm", distances),
+        chart(content.time_axis, "Mean displacement, mm", vectors),
     ]
     if is_rigid(motion.model):
-        angles = subject.patient.rotation_vectors(np.asarray(motion.rotation)).T
-        curves = dict(zip(subject.directions, angles, strict=False))
+        angles = content.patient.rotation_vectors(np.asarray(motion.rotation)).T
+        curves = dict(zip(content.directions, angles, strict=False))
         charts.append(
-            chart(subject.time_axis, "Rotation, degrees", curves if len(curves) == 3 else {"in the plane": angles[2]})
+            chart(content.time_axis, "Rotation, degrees", curves if len(curves) == 3 else {"in the plane": angles[2]})
         )
-    about = f"Over {len(subject.tissue)} points spread through the tissue of the reference."
+    about = f"Over {len(content.tissue)} points spread through the tissue of the reference."
     return section("Motion over time", tag("div", *charts, class_="charts"), note(about))
 
 
-def fit(subject: Subject) -> Markup:
-    result = subject.result
+def fit(content: Content) -> Markup:
+    result = content.result
     residuals = {"with no motion": 100 * result.residual_before, "with the motion": 100 * result.residual_after}
     least = chart(
-        subject.time_axis, "Least Jacobian determinant", {"in the field of view": result.min_jacobian}, include=(0, 1)
+        content.time_axis, "Least Jacobian determinant", {"in the field of view": result.min_jacobian}, include=(0, 1)
     )
     folds = "A field folds where its determinant is not above zero."
-    if not compared_with_data(subject.result):
+    if not compared_with_data(content.result):
         return section("Folds", tag("div", least, class_="charts"), note(folds))
-    charts = [chart(subject.time_axis, "Residual, % of the data", residuals), least]
+    charts = [chart(content.time_axis, "Residual, % of the data", residuals), least]
     about = (
         "The residual is the part of the weighted samples that the moved reference does not explain, noise included. "
         + folds
@@ -71,8 +71,8 @@ def fit(subject: Subject) -> Markup:
     return section("Fit to the data", *words, tag("div", *charts, class_="charts"), note(about))
 
 
-def settings(subject: Subject) -> Markup:
-    values = subject.result.settings
+def settings(content: Content) -> Markup:
+    values = content.result.settings
     if "open_faces" in values:
         ends = [(axis, end) for axis, pair in enumerate(values["open_faces"]) for end in np.flatnonzero(pair)]
         values["open_faces"] = [f"{('start', 'end')[end]} of axis {axis}" for axis, end in ends]

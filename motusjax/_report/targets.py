@@ -7,14 +7,14 @@ from .._result.verdicts import name_frames, troubled, unusable
 from .._targets.rhythm import rhythm_of
 from .._targets.target import Target
 from .chart import chart
+from .content import Content
 from .markup import Markup, facts, note, section, tag
-from .subject import Subject
 
 
-def targets(subject: Subject) -> Markup | None:
-    if not subject.targets:
+def targets(content: Content) -> Markup | None:
+    if not content.targets:
         return None
-    result = subject.result
+    result = content.result
     lost = unusable(result)
     about = (
         "A region is followed by its centre of mass. The range is from peak to peak. The period is the mean length of "
@@ -25,26 +25,26 @@ def targets(subject: Subject) -> Markup | None:
     if len(doubtful := np.flatnonzero(troubled(result) & ~lost)):
         about += f" Included, but in doubt: {name_frames(result, doubtful)}."
     parts = []
-    for target in subject.targets:
-        path = subject.patient.vectors(target.path(result.motion))[:, : len(subject.directions)]
+    for target in content.targets:
+        path = content.patient.vectors(target.path(result.motion))[:, : len(content.directions)]
         path[lost] = np.nan
-        curves = chart(subject.time_axis, "Displacement, mm", dict(zip(subject.directions, path.T, strict=True)))
-        parts += [tag("h3", target.name), tag("div", curves, facts(_figures(subject, target, path)), class_="charts")]
-    return section("Target" + "s" * (len(subject.targets) > 1), *parts, note(about), id="targets")
+        curves = chart(content.time_axis, "Displacement, mm", dict(zip(content.directions, path.T, strict=True)))
+        parts += [tag("h3", target.name), tag("div", curves, facts(_figures(content, target, path)), class_="charts")]
+    return section("Target" + "s" * (len(content.targets) > 1), *parts, note(about), id="targets")
 
 
-def _figures(subject: Subject, target: Target, path: Float[np.ndarray, "frames n"]) -> dict[str, str]:
+def _figures(content: Content, target: Target, path: Float[np.ndarray, "frames n"]) -> dict[str, str]:
     def along(values: np.ndarray, style: str) -> str:
-        return ", ".join(f"{name} {value:{style}}" for name, value in zip(subject.directions, values, strict=False))
+        return ", ".join(f"{name} {value:{style}}" for name, value in zip(content.directions, values, strict=False))
 
-    figures = {"position in the reference, mm": along(subject.patient.points(target.centre), "z.1f")}
+    figures = {"position in the reference, mm": along(content.patient.points(target.centre), "z.1f")}
     if target.region is not None:
-        flat = subject.grid.ndim == 2
+        flat = content.grid.ndim == 2
         figures["size"] = f"{target.size / 100:.4g} cm²" if flat else f"{target.size / 1000:.4g} cm³"
     if not (known := np.isfinite(path).all(1)).any():
         return figures | {"range": "unknown: no frame could be used"}
-    period, cycles, drift = rhythm_of(subject.time_axis.values[known], path[known])
-    unit, span, per = ("s", 60, "minute") if subject.time_axis.timed else ("frames", 100, "100 frames")
+    period, cycles, drift = rhythm_of(content.time_axis.values[known], path[known])
+    unit, span, per = ("s", 60, "minute") if content.time_axis.timed else ("frames", 100, "100 frames")
     figures["range, mm"] = along(np.ptp(path[known], axis=0), ".1f")
     figures["period"] = "no regular cycles" if period is None else f"{period:.2f} {unit}, over {cycles} cycles"
     figures[f"drift, mm per {per}"] = "too few frames" if drift is None else along(span * drift, "+z.1f")

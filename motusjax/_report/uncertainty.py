@@ -2,25 +2,25 @@
 
 import numpy as np
 
+from .content import Content
 from .markup import Markup, note, section, tag
 from .pictures import colours_of, indexed_png
 from .planes import planes_of
-from .subject import Subject
 from .viewer import colour_ramp, plane_row
 
 _COLOURS = "viridis"
 
 
-def uncertainty(subject: Subject) -> Markup | None:
-    if (frame := subject.moves_most) is None or subject.is_stand_in:
+def uncertainty(content: Content) -> Markup | None:
+    if (frame := content.moves_most) is None or content.is_stand_in:
         return None
-    planes = planes_of(subject)
-    points = [plane.points.reshape(-1, subject.grid.ndim) for plane in planes]
-    deviations = subject.result.uncertainty(np.concatenate([subject.tissue, *points]), frame)[0].max(-1)
-    in_tissue, *maps = np.split(deviations, np.cumsum([len(subject.tissue), *map(len, points)])[:-1])
+    planes = planes_of(content)
+    points = [plane.points.reshape(-1, content.grid.ndim) for plane in planes]
+    deviations = content.result.uncertainty(np.concatenate([content.tissue, *points]), frame)[0].max(-1)
+    in_tissue, *maps = np.split(deviations, np.cumsum([len(content.tissue), *map(len, points)])[:-1])
     top, stacks = float(f"{np.percentile(in_tissue, 98):.2g}") or 1.0, []
     for plane, at, values in zip(planes, points, maps, strict=True):
-        shares, tissue = np.minimum(values / top, 1), subject.brightness(at) > subject.tissue_level
+        shares, tissue = np.minimum(values / top, 1), content.brightness(at) > content.tissue_level
         picture = indexed_png(shares.reshape(plane.points.shape[:2]), tissue.reshape(plane.points.shape[:2]), _COLOURS)
         stacks.append([tag("img", src=picture, alt=f"{plane.name}: uncertainty")])
     key = tag("div", "0 mm, measured", colour_ramp(colours_of(_COLOURS, 11)), f"{top:g} mm or more", class_="key")

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._result.verdicts import troubled, verdicts
 from .._support.progress import progress_bar
+from .content import Content
 from .markup import Markup, join, note, section, tag
 from .outlines import Outliner
 from .pictures import FOLD_COLOUR, JACOBIAN_COLOURS, JACOBIAN_RANGE, FrameRenderer, arrow_pitch, colours_of
 from .planes import Plane, planes_of
-from .subject import Subject
 
 # These bound the page's size and the time to make it.
 MOST_FRAMES, MOST_PIXELS = 300, 5_000_000
@@ -23,25 +23,25 @@ _OUTLINES = (
 )
 
 
-def viewer(subject: Subject) -> Markup:
-    planes, total = planes_of(subject), len(subject.result)
-    renderer, words, doubtful = FrameRenderer(subject, planes), verdicts(subject.result), troubled(subject.result)
-    shown = _frames_to_show(subject, min(MOST_FRAMES, MOST_PIXELS // len(renderer.points)))
+def viewer(content: Content) -> Markup:
+    planes, total = planes_of(content), len(content.result)
+    renderer, words, doubtful = FrameRenderer(content, planes), verdicts(content.result), troubled(content.result)
+    shown = _frames_to_show(content, min(MOST_FRAMES, MOST_PIXELS // len(renderer.points)))
     frames: list[dict[str, Any]] = []
-    outliner = Outliner(subject, planes)
-    with progress_bar(len(shown), "frame", subject.progress) as bar:
+    outliner = Outliner(content, planes)
+    with progress_bar(len(shown), "frame", content.progress) as bar:
         for frame in shown:
             about = {"frame": frame, "verdict": words[frame], "troubled": bool(doubtful[frame])}
-            moment, pictures = float(subject.time_axis.values[frame]), renderer.frame(frame)
+            moment, pictures = float(content.time_axis.values[frame]), renderer.frame(frame)
             about |= {
-                "elapsed": moment - subject.time_axis.values[0],
-                "when": f" at {moment:.2f} s" * subject.time_axis.timed,
+                "elapsed": moment - content.time_axis.values[0],
+                "when": f" at {moment:.2f} s" * content.time_axis.timed,
             }
-            for picture, outline in zip(pictures, outliner.paths(subject.result.motion[frame]), strict=True):
+            for picture, outline in zip(pictures, outliner.paths(content.result.motion[frame]), strict=True):
                 picture["target"] = outline
             frames.append(about | {"planes": pictures})
             bar.update()
-    first, scale = int(subject.displacement.mean[shown].argmax()), _arrow_scale(subject)
+    first, scale = int(content.displacement.mean[shown].argmax()), _arrow_scale(content)
     # In a script element only "<" can end the data early.
     data = json.dumps({"frames": frames, "scale": scale}, separators=(",", ":")).replace("<", "\\u003c")
     controls = tag(
@@ -54,10 +54,10 @@ def viewer(subject: Subject) -> Markup:
     )
     length = "to scale" if scale == 1 else f"{scale:g} times as long as the motion"
     selection = f" The slider has {len(shown)} of the {total} frames; the charts have all." * (len(shown) < total)
-    outlined = _OUTLINES * bool(subject.targets)
+    outlined = _OUTLINES * bool(content.targets)
     warped = section(
         "The reference in motion",
-        _row(planes, frames[first]["planes"], "warped", outliner.paths(None) if subject.targets else None),
+        _row(planes, frames[first]["planes"], "warped", outliner.paths(None) if content.targets else None),
         note(f"Arrows end where the tissue is in this frame, and are {length}.{selection}{outlined}"),
     )
     jacobian = section(
@@ -69,12 +69,12 @@ def viewer(subject: Subject) -> Markup:
     return join([controls, warped, jacobian, tag("script", Markup(data), id="frames", type="application/json")])
 
 
-def _frames_to_show(subject: Subject, most: int) -> list[int]:
+def _frames_to_show(content: Content, most: int) -> list[int]:
     """Evenly spaced frames, with the one that moves most and some of those in trouble."""
-    total = len(subject.result)
+    total = len(content.result)
     if total <= most:
         return list(range(total))
-    special = {int(subject.displacement.mean.argmax()), *_spread(np.flatnonzero(troubled(subject.result)), most // 4)}
+    special = {int(content.displacement.mean.argmax()), *_spread(np.flatnonzero(troubled(content.result)), most // 4)}
     return sorted(special | set(_spread(np.arange(total), most - len(special))))
 
 
@@ -82,9 +82,9 @@ def _spread(frames: np.ndarray, most: int) -> list[int]:
     return frames[np.linspace(0, len(frames) - 1, min(most, len(frames))).round().astype(int)].tolist()
 
 
-def _arrow_scale(subject: Subject) -> float:
+def _arrow_scale(content: Content) -> float:
     """Small motion is magnified by a round factor, until the longer arrows nearly reach their neighbours."""
-    room = arrow_pitch(subject) / max(float(subject.displacement.high.max()), 1e-9)
+    room = arrow_pitch(content) / max(float(content.displacement.high.max()), 1e-9)
     return max(factor for factor in (1, 2, 5, 10, 20, 50) if factor == 1 or factor <= room)
 
 

@@ -2,15 +2,18 @@
 
 import numpy as np
 
+from .._inputs.grid import anatomical_length
 from .._models import Model
 from .._models.base import is_free_form
 from .._models.detail import fitted_spline, with_supported_knots
-from .._models.penalties import Penalty, rescaled, resolution_bending, total_weight
+from .._models.penalties import Bending, Penalty, rescaled, resolution_bending, total_weight
 from .._support.arrays import changed
 from .problem import Problem, plan_of, replanned
 
 # A slice starts with little penalty on volume, so its coarse levels need more against bending.
 _SLICE_GUIDANCE = 5
+# The share of `Sliding` that resists small motion, and the motion in anatomical lengths that halves it.
+_SLIDING_AS_BENDING, _GIVES_WAY = 0.6, 0.1
 
 
 def left_to_data(problem: Problem, stored: Model | None = None) -> Problem:
@@ -38,6 +41,18 @@ def is_free_slice(problem: Problem) -> bool:
 
 def coarse_guide(problem: Problem, resolution: float) -> Penalty:
     """What a coarse level adds, to keep the field from bending in ways that its samples cannot see."""
-    grid = problem.reference.grid
-    guide = resolution_bending(grid, resolution)
+    guide = resolution_bending(problem.reference.grid, resolution)
     return rescaled(guide, _SLICE_GUIDANCE) if is_free_slice(problem) else guide
+
+
+def coarse_guide_without_sliding(problem: Problem, resolution: float, distance: float) -> Penalty:
+    """The same for a level that leaves out `Sliding`, when the tissue has moved by `distance` mm so far."""
+    grid = problem.reference.grid
+    plain = resolution_bending(grid, resolution)
+    if not is_free_slice(problem):
+        return plain
+    # A slice that bends freely takes up whatever moves through its plane. So more bending stands in for `Sliding`,
+    # and like it gives way to large motion.
+    stiff = coarse_guide(problem, resolution).weight + _SLIDING_AS_BENDING * total_weight(problem.penalties, "sliding")
+    share = 1 / (1 + (distance / (_GIVES_WAY * anatomical_length(grid))) ** 4)
+    return Bending(share * stiff + (1 - share) * plain.weight)

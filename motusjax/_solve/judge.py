@@ -20,7 +20,7 @@ Frames = Bool[np.ndarray, " frames"]
 _LARGE_MOTION, _LARGE_RESIDUAL = 1 / 6, 1 / 18
 # The sensitivity under which a direction is not seen. A well-sampled one has about 1.
 _BLIND = 1e-3
-# Deep breaths reach about 0.2 and 0.5.
+# In 3D, deep breaths reach about 0.2 and 0.5.
 _MOST_COMPRESSION, _MOST_SHEAR = 0.36, 0.75
 # A slice whose area is free to change, as a heart needs.
 _MOST_SLICE_COMPRESSION = 0.4

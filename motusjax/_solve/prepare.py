@@ -10,7 +10,7 @@ from .._forward import Operator, Scanner, TissueSpectrum, TissueVoxels
 from .._forward.coil_grid import maps_on
 from .._forward.resample import resample
 from .._fourier import Spectrum
-from .._support.arrays import AnyArray, complex_dtype, namespace, real_dtype
+from .._support.arrays import AnyArray, changed, complex_dtype, namespace, real_dtype
 from .problem import Problem, plan_of
 
 
@@ -43,6 +43,12 @@ def prepare(problem: Problem) -> Prepared:
             Operator(tissue, Scanner(own, level.image, grid, plan.faces, (voxels or grid).spacing, transform))
         )
     return Prepared(tuple(operators), scale * map_scale)
+
+
+def operator_for_any_trajectory(problem: Problem, samples: int) -> Operator:
+    """Of a problem with one level, for so many `samples` anywhere in its band."""
+    (operator,) = prepare(changed(problem, _plan=plan_of(problem).for_any_trajectory(samples))).operators
+    return operator
 
 
 def _normalised(array: AnyArray, count: int) -> tuple[AnyArray, Float[AnyArray, ""]]:

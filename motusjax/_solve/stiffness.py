@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._evidence import Evidence
+from .._evidence.residual import before_fitting
 from .._inputs.grid import Grid, anatomical_length, make_grid
 from .._models import Model
 from .._models.base import probe_grid
-from .._models.field import VOLUME, hats, on_shape, squared_bending
+from .._models.field import BENDING, VOLUME, hats, mean_stiffness, on_shape, squared_bending
 from .._models.penalties import sliding_share, total_weight
 from .._support.arrays import AnyArray, along_axes, real_dtype
 from .._support.compiling import quick_jit
@@ -92,9 +93,8 @@ class StiffnessChooser:
         """
         bending, sliding, volume = self._weights
         bends, growths = strain_energies(self._model, np.asarray(parameters, real_dtype()), self._grid)
-        factors = np.asarray(on_shape(stiffness[0], self._probes.shape))
+        factors = np.asarray(on_shape(stiffness[BENDING], self._probes.shape))
         resisting = sliding * sliding_share(factors * bends, self._length)
-        overall = np.exp(np.log(stiffness[0]).mean())
         # The costs at unit factors, and the weight that a further small bend would meet.
         energies = np.stack(
             [
@@ -102,12 +102,10 @@ class StiffnessChooser:
                 self._pooled(np.tensordot(shares, growths, 1)) * volume * self._length**2,
             ]
         )
-        local = bending * overall + factors * resisting
+        local = bending * np.asarray(mean_stiffness(stiffness)) + factors * resisting
         weight = np.exp(self._pooled(np.tensordot(shares, np.log(local + 1e-9), 1)) / self._shares)
-        measured = self._measured(weight, volume * stiffness[1])
-        # The fit has absorbed as much of the noise as it has degrees of freedom.
-        unfitted = max(1 - measured.sum() / measurements, 0.25)
-        variance = (scatter + self._discretisation / measurements) / unfitted + 1e-30
+        measured = self._measured(weight, volume * stiffness[VOLUME])
+        variance = before_fitting(scatter + self._discretisation / measurements, measured.sum(), measurements) + 1e-30
         chosen = np.stack(
             [_balanced(*terms) for terms in zip(measured, energies / variance, _SOFTEST, strict=True)]
         ).astype(stiffness.dtype)
@@ -121,7 +119,7 @@ class StiffnessChooser:
     def degrees_of_freedom(self, stiffness: Nodes) -> float:
         """Those that the data fix in a field that is too weak to make any penalty give way."""
         bending, sliding, volume = self._weights
-        return float(self._measured((bending + sliding) * stiffness[0], volume * stiffness[1]).sum())
+        return float(self._measured((bending + sliding) * stiffness[BENDING], volume * stiffness[VOLUME]).sum())
 
     def _measured(self, bending: Float[np.ndarray, "*nodes"], volume: Float[np.ndarray, "*nodes"]) -> Nodes:
         """The degrees of freedom that the data take from each penalty at each node.

@@ -19,9 +19,9 @@ from .._models import Model, is_low_rank, is_rigid
 from .._models.detail import finest_resolution
 from .._motion import Motion
 from .._solve import Problem
-from .._solve.prepare import prepare
+from .._solve.prepare import operator_for_any_trajectory
 from .._solve.problem import plan_of
-from .._support.arrays import changed, real_dtype
+from .._support.arrays import real_dtype
 from .drift import with_phase_ramp
 
 # How far the table reaches beyond the training weights, as a share of their range.
@@ -62,7 +62,7 @@ def set_up(
     options = {"sensitivities": None if coils is None else coils.sensitivities, "levels": 1, **options}
     for detail in _resolutions(model, grid) if resolution is None else [resolution]:
         problem = Problem(reference, kspace, model, resolution=detail, accuracy=1e-3, **options)
-        (operator,) = prepare(changed(problem, _plan=plan_of(problem).for_any_trajectory(len(trajectory)))).operators
+        operator = operator_for_any_trajectory(problem, len(trajectory))
         if is_low_rank(model):
             weights, drift = np.asarray(motion.parameters, float), _DRIFT * anatomical_length(grid)
             table = tabulate(operator, model, weights, _MARGIN, Workers(), drift=drift)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from .._inputs.grid import Grid, make_grid
 from .._models import Model
 from .._models.base import probe_grid
-from .._models.field import on_shape
+from .._models.field import mean_stiffness, on_shape
 from .._models.penalties import SMOOTHING_STRAIN, sliding_share
 from .._support.arrays import along_axes
 from .contrast import Contrast, matrix_power
@@ -87,7 +87,7 @@ def _penalty_root(
     on_bending: Any = np.ones(nodes.size)
     if factors is not None:
         on_bending, on_volume = (on_shape(part, nodes.shape).ravel() for part in factors)
-        bending, volume = bending * np.exp(np.log(factors[0]).mean()), volume * on_volume
+        bending, volume = bending * mean_stiffness(factors), volume * on_volume
     axes, identity = range(nodes.ndim), sparse.eye_array(nodes.ndim)
 
     def derivative(*along: int) -> Any:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._corrections import Coils
 from .._evidence import Evidence, Record
+from .._evidence.residual import before_fitting
 from .._inputs.grid import Grid, anatomical_length
 from .._inputs.image import Image
 from .._models import Model, is_low_rank
@@ -120,8 +121,7 @@ def _missed_motion(training: Evidence, grid: Grid) -> tuple[float, float]:
 
 
 def _unfitted_scatter(frame: Evidence, measured: float) -> float:
-    """The fit has absorbed as much of the noise as it has degrees of freedom."""
-    return float(frame.scatter / max(1 - measured / (2 * frame.averages + 1e-30), 0.25))
+    return before_fitting(float(frame.scatter), measured, 2 * float(frame.averages))
 
 
 def _field(model: Model, parameters: AnyArray, grid: Grid, nodes: Grid) -> Float[np.ndarray, "nodes d"]:

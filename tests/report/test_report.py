@@ -14,8 +14,8 @@ from scipy.ndimage import map_coordinates
 import motusjax as mj
 from motusjax._report import viewer
 from motusjax._report.agreement import example_images
+from motusjax._report.content import Content
 from motusjax._report.pictures import FOLD_COLOUR
-from motusjax._report.subject import Subject
 from tests.io import results
 from tests.io.test_registration import write_series
 
@@ -126,7 +126,7 @@ def test_the_report_shows_the_data_beside_the_model_and_a_wrong_fit_in_their_dif
     kspace, left = phantom.kspace(mj.trajectories.cartesian(phantom.grid, 4), noise=0.01), []
     for model in (mj.Rigid(), mj.BSpline()):
         result = mj.reconstruct(phantom.reference, kspace, model, levels=1, correct=False)
-        (measured, _, difference), grid = example_images(Subject(result, False), result._examples[0])
+        (measured, _, difference), grid = example_images(Content(result, False), result._examples[0])
         left.append(np.linalg.norm(difference) / np.linalg.norm(measured))
     truth = map_coordinates(phantom.image(0), ((grid.points - phantom.grid.origin) / phantom.grid.spacing).T).T
     assert np.corrcoef(measured.ravel(), truth.ravel())[0, 1] > 0.95

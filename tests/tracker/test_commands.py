@@ -67,6 +67,7 @@ def test_refusals(run):
     assert run("track bspline.h5 raw.h5").refused("--model lowrank")
     assert run("track result.h5 missing.h5").refused("no file")
     assert run("track result.h5 raw.h5 --mask mask.npy").refused("without a mask")
+    assert run("track result.h5 raw.h5 --mask-variable lung").refused("--mask: give that too")
     assert run("track result.h5 raw.h5 --point 900 0").refused("outside")
     assert run("reconstruct a.npy b.npz -o c.h5 --rank 2").refused("does not apply")
 

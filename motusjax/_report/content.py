@@ -25,7 +25,7 @@ class DisplacementSummary(NamedTuple):
     peak: Float[np.ndarray, " P"]
 
 
-class Subject:
+class Content:
     """A result, with figures that are computed when a section first asks for them."""
 
     def __init__(self, result: Result, progress: bool | None, targets: Sequence[Target] = ()) -> None:
