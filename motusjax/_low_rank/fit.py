@@ -17,7 +17,6 @@ from .._motion import Motion
 from .._result.status import Status
 from .._solve import Problem
 from .._solve.checkpoint import Checkpoint
-from .._solve.judge import implausible
 from .._solve.objective import select_samples
 from .._solve.outcome import Budget, Outcome
 from .._solve.prepare import prepare
@@ -204,8 +203,6 @@ class _Series:
         if not state.changes:
             # A reference that does not match shows under the default penalties, and no other weights should hide it.
             deformed = self._deformation(Factors(state.components, found.weights))[1]
-            if implausible(deformed, self.problem).mean() > 0.5:
-                return None
             state = state._replace(strains=np.array(deformed[1:], np.float32))
         return state._replace(stiffness=choice.stiffness, changes=np.asarray(state.changes + 1))
 

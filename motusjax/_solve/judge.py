@@ -38,7 +38,7 @@ def judged(problem: Problem, fits: FrameFits) -> Int[np.ndarray, " frames"]:
     assert evidence is not None
     length, deformed = anatomical_length(grid), evidence.deformation
     before = np.asarray(fits.residual_before) ** 2 * evidence.power.sum(1)
-    torn = implausible(deformed, problem)
+    torn = _implausible(deformed, problem)
     unsupported = _unsupported(evidence, before, length, is_low_rank(problem.model))
     outliers = _outliers(evidence, before, length)
     # All frames share the reference, so if many say that it does not match, the others' motion is in doubt too.
@@ -57,7 +57,7 @@ def judged(problem: Problem, fits: FrameFits) -> Int[np.ndarray, " frames"]:
     return np.where(open_to_doubt, np.select(list(findings.values()), list(findings), 0), status).astype(np.int32)
 
 
-def implausible(deformed: Deformation, problem: Problem) -> Frames:
+def _implausible(deformed: Deformation, problem: Problem) -> Frames:
     """`deformed` is of the fit before its stiffness followed the evidence."""
     most = _MOST_SLICE_COMPRESSION if is_free_slice(problem) else _MOST_COMPRESSION
     return np.hypot(deformed.compression / most, deformed.shear / _MOST_SHEAR) > 1

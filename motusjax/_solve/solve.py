@@ -22,7 +22,6 @@ from .._support.threads import run_on_threads
 from .conclude import as_result
 from .devices import map_frames
 from .fit import LevelFit
-from .judge import implausible
 from .level_fitter import LevelFitter
 from .objective import Objective, sample_scales, select_samples
 from .prepare import Prepared, prepare
@@ -121,14 +120,14 @@ def fit_frames(
     least, deformed = measure(parameters_of(fit))
     evidence, stiffness = None if is_traced(fits, samples, least) else evidence_of(fit), None
     if plan.adaptive and evidence is not None:
-        # A reference that does not match shows under the default penalties, and no other weights should hide it.
-        sound = ~np.isin(status, FAILED) & evidence.fitted & ~implausible(evidence.deformation, problem)
+        sound = ~np.isin(status, FAILED) & evidence.fitted
         fit, evidence, stiffness = refined(
             problem, levels, fit, evidence, sound, evidence_of, lambda new: measure(new.parameters)[0]
         )
         if fit.iterations.any():
             iterations, status = iterations + fit.iterations, frame_status(problem, [*fits[:-1], fit], samples[-1])
             least, final = measure(parameters_of(fit))
+            # The strains stay those under the default penalties, so that no other weights hide a wrong reference.
             evidence.deformation.distance[:] = np.nan_to_num(final.distance)
     residuals = [xp.where(failed, 1, found.residual) for found in (still[0], fit)]
     gain = xp.where(failed, 0, fit.gain) * (sample_scales(problem.kspace) / prepared.scale)

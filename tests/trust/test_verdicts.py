@@ -59,6 +59,12 @@ def test_a_reference_that_does_not_match_is_named(make, status, cause):
     assert cause in " ".join(result.warnings) and residual_in_words(result, result._record).startswith("not good")
 
 
+def test_an_implausible_frame_still_has_its_stiffness_chosen():
+    result = fit(IMAGE[::-1])
+    changed = np.ptp(result.stiffness[:, 0], axis=(1, 2)) > 0.1
+    assert (changed & (result.status == mj.Status.IMPLAUSIBLE)).any()
+
+
 def test_a_frame_unlike_its_neighbours_is_an_outlier():
     samples = np.array(scan().samples)
     samples[1] *= np.exp(0.35j * np.random.default_rng(0).normal(size=samples.shape[-1]))
