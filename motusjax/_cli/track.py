@@ -11,7 +11,7 @@ import numpy as np
 from .. import io
 from .._inputs.kspace import KSpace
 from .._models import is_low_rank
-from .._report.subject import Subject
+from .._report.content import Content
 from .._result.result import Result, load
 from .._support.atomic import PathLike
 from .._targets.target import Target, point_target, targets_of
@@ -97,7 +97,7 @@ def _targets(arguments: argparse.Namespace, result: Result, patient: Patient) ->
     targets = targets_of(targets_from(arguments, result.reference), result.reference, registered=True)
     if arguments.point is not None and arguments.target is None:
         return targets
-    targets = targets or [point_target("the centre of the moving tissue", Subject(result, False).focus)]
+    targets = targets or [point_target("the centre of the moving tissue", Content(result, False).focus)]
     for number, target in enumerate(targets):
         place = patient.points(target.centre).round(1).tolist()
         _log.info("Following %s, at %s LPS mm, as point %d.", target.name, place, number)
