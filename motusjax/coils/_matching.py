@@ -108,7 +108,9 @@ def _optional_map(
     if frames > 1 and fit.unexplained > _BETTER * average.unexplained(np.sign(factor) * image):
         # The blur of motion over time passes for some shading, which no single frame has.
         factor, maps = np.sign(factor), np.sign(maps)
-    helps, slope = fit.unexplained < _BETTER * without_maps, linear_phase((factor * tissue)[None])
+    # A map that uses up most of the samples would explain anything, such as a turn too large for the rough motion.
+    helps = fit.unexplained < _BETTER * without_maps and fit.degrees_of_freedom < average.cells / 2
+    slope = linear_phase((factor * tissue)[None])
     flat = variation(factor * np.exp(2j * np.pi * average.grid.points @ (slope / grid.fov)), tissue) < _NEGLIGIBLE
     needed = bool(helps or cycles.any())
     if fit.unexplained < _POOR_FIT and (flat or not needed):

@@ -67,6 +67,7 @@ class SmoothFit(NamedTuple):
         variance: The misfit that one independent sample is expected to leave.
         root: Times its conjugate transpose, the covariance of a map's coefficients.
         unexplained: The misfit as a share of the samples' power.
+        degrees_of_freedom: The number of a map's coefficients that the data fix.
     """
 
     coefficients: Coefficients
@@ -74,6 +75,7 @@ class SmoothFit(NamedTuple):
     ridge: float
     variance: float
     root: Complex[np.ndarray, "J J"]
+    degrees_of_freedom: float
 
 
 def fit_smooth(average: TimeAverage, basis: CosineBasis, seen: Images, least_ridge: float = 1e-7) -> SmoothFit:
@@ -101,9 +103,8 @@ def fit_smooth(average: TimeAverage, basis: CosineBasis, seen: Images, least_rid
     best = np.argmin(len(projected) * np.log1p(powers / ridges).sum(1) + count * np.log(left))
     ridge, variance = float(ridges[best, 0]), float(left[best] / count)
     coefficients = projected / (powers + ridge) @ vectors.T
-    return SmoothFit(
-        coefficients, float(left[best] / total), ridge, variance, vectors * np.sqrt(variance / (powers + ridge))
-    )
+    root, fixed = vectors * np.sqrt(variance / (powers + ridge)), float((powers / (powers + ridge)).sum())
+    return SmoothFit(coefficients, float(left[best] / total), ridge, variance, root, fixed)
 
 
 def per_map(images: Images, seen: Images) -> Images:

@@ -1,4 +1,5 @@
 import logging
+import warnings
 
 import jax
 import numpy as np
@@ -217,3 +218,14 @@ def test_one_channel_with_a_winding_phase_gives_the_motion():
 
     kspace = INHALE.kspace(mj.trajectories.cartesian(GRID), sensitivities=winding, noise=0.005)
     assert motion_error(mj.reconstruct(INHALE.reference, kspace, mj.BSpline()).motion, INHALE)[0] < 1
+
+
+def test_a_large_turn_seen_by_few_samples_is_not_taken_for_a_phase():
+    phantom = mj.phantoms.gaussians((48,) * 3, symmetric=False)
+    kspace = phantom.kspace(mj.trajectories.spiral(78, 25.0))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        model = mj.Affine(max_entry=1.5, max_translation=50)
+        result = mj.reconstruct(phantom.reference, kspace, model, conserve="mass", ramp=False, levels=1)
+    points = phantom.grid.points[phantom.region]
+    assert not result.corrections
+    assert np.linalg.norm(result.motion.transform(points) - phantom.transform(points), axis=-1).mean() < 1
