@@ -7,7 +7,7 @@ mean weights: the spread of motion within a bin blurs the correction that is sti
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from .._forward.data_term import Samples
 from .._inputs.grid import Grid
@@ -68,6 +68,14 @@ def assign(weights: Weights, trust: Float[np.ndarray, " frames"], count: int) ->
     return labels
 
 
+def outermost_frames(
+    weights: Weights, labels: Int[np.ndarray, " frames"], count: int, folded: Bool[np.ndarray, " frames"] | bool
+) -> Int[np.ndarray, " bins"]:
+    """The frame of each bin that the barrier against folds guards: one that is `folded`, or else the most unusual."""
+    unusual = (weights**2 / ((weights**2).mean(0) + 1e-12)).sum(1)
+    return (np.eye(count)[labels] * (unusual + folded * unusual.max())[:, None]).argmax(0)
+
+
 def pool(
     response: Response,
     samples: Samples,
@@ -76,6 +84,7 @@ def pool(
     weights: Weights,
     count: int,
     workers: Workers,
+    folded: Bool[np.ndarray, " frames"] | bool = False,
 ) -> Bins:
     """Bin the frames by `weights`, which may belong to other components than `found` and `response` do."""
     labels = assign(weights, found.trust, count)
@@ -96,6 +105,5 @@ def pool(
     left = (means(residual.real) + 1j * means(residual.imag)).swapaxes(1, 2).astype(complex_dtype())
     roots = np.sqrt(mass.reshape(count, -1) / totals[:, None]).astype(real_dtype())
     pooled = Samples((own + left).astype(complex_dtype()), k, roots)
-    unusual = (weights**2 / ((weights**2).mean(0) + 1e-12)).sum(1)
-    outermost = weights[(np.eye(count)[labels] * unusual[:, None]).argmax(0)]
+    outermost = weights[outermost_frames(weights, labels, count, folded)]
     return Bins(pooled, members.T @ weights / totals[:, None], outermost, totals / totals.sum(), left)

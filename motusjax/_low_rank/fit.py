@@ -144,11 +144,13 @@ class _Series:
         while True:
             response, found = self._weigh(last, Factors(*state[:2]))
             factors = Factors(state.components, found.weights)
-            bins, measured = self._pooled(last, response, found, found.weights), self._deformation(factors)
+            measured = self._deformation(factors)
+            folded = measured[0] <= 0
+            bins = self._pooled(last, response, found, found.weights, folded)
             least = max(self.plan.worth_refitting(int(state.changes)), _WORTH_A_ROUND)
             if chosen := self._with_chosen_stiffness(state, found, bins, least):
                 state = chosen
-            elif barriers and self.plan.iterations and self.plan.own_penalties and (measured[0] <= 0).any():
+            elif barriers and self.plan.iterations and self.plan.own_penalties and folded.any():
                 barrier = barriers.pop(0)
             else:
                 break
@@ -170,9 +172,11 @@ class _Series:
         fits = summarise(self.problem, motion, self.samples[last], (still, found), self.scale, *ending, measured)
         return model, fits._replace(stiffness=state.stiffness[None] if self.plan.adaptive else None)
 
-    def _pooled(self, level: int, response: Response, found: FrameResiduals, weights: Weights) -> Bins:
+    def _pooled(
+        self, level: int, response: Response, found: FrameResiduals, weights: Weights, folded: np.ndarray | bool = False
+    ) -> Bins:
         seen = found._replace(trust=found.trust * self.seen)
-        return pool(response, self.samples[level], self.cells[level], seen, weights, self.bins, self.workers)
+        return pool(response, self.samples[level], self.cells[level], seen, weights, self.bins, self.workers, folded)
 
     def _improved(
         self, level: int, state: Progress, factors: Factors, found: FrameResiduals, bins: Bins, barrier: float = 1

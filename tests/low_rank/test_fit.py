@@ -6,6 +6,7 @@ import pytest
 
 import motusjax as mj
 from motusjax._low_rank import fit as joint
+from motusjax._low_rank.bins import outermost_frames
 from motusjax._low_rank.weights import smooth_in_time
 from tests.low_rank import scenes
 from tests.truth import distance, motion_error
@@ -148,3 +149,9 @@ def test_three_devices_agree_with_one(tmp_path):
 def test_bad_options(frames, options, cause):
     with pytest.raises(ValueError, match=cause):
         scenes.fit(scenes.training()[1][:frames], **options)
+
+
+def test_the_barrier_guards_a_folded_frame_before_the_most_unusual_one():
+    weights, labels = np.array([[1.0], [-3.0], [2.0], [5.0]]), np.array([0, 0, 1, 1])
+    assert outermost_frames(weights, labels, 2, False).tolist() == [1, 3]
+    assert outermost_frames(weights, labels, 2, np.array([True, False, False, False])).tolist() == [0, 3]
