@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from .._evidence import Evidence
 from .._support.arrays import AnyArray
+from .._uncertainty.fitted import too_sparse_for
 from .fit import LevelFit
 from .level_fitter import LevelFitter
 from .problem import Problem, plan_of
@@ -31,6 +32,12 @@ def refined(
     """
     plan, stiffness = plan_of(problem), first_stiffness(problem.reference.grid, len(sound))
     choosers = {n: StiffnessChooser(problem, levels.model, evidence.rows([n])) for n in np.flatnonzero(sound)}
+    # The evidence leaves out aliasing, so it misleads where that dominates.
+    choosers = {
+        n: choose
+        for n, choose in choosers.items()
+        if not too_sparse_for(choose.degrees_of_freedom(stiffness[n]), evidence.cells[n])
+    }
     fit, finest = fit._replace(iterations=0 * fit.iterations), len(plan.levels) - 1
     for done in range(_MOST_REFITS):
         wanted, own = stiffness.copy(), levels.own_parameters(fit.parameters)

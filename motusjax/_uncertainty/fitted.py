@@ -25,6 +25,8 @@ from .spread import ModelError
 _EDGE_POINTS = 4096
 # The share of the visited cells that tell about motion. In the rest the signal is too weak.
 _TELLING = 1 / 3
+# Samples that visit this share of the cells leave no aliasing.
+_FULL = 0.9
 _NO_ERROR = ModelError(np.float32(0), np.float32(0))
 # Of a residual beyond the noise. The rest is flow, change of contrast and motion through a slice.
 _MOTION_SHARE = 0.5
@@ -75,6 +77,11 @@ def _penalised_error(
     return _NO_ERROR._replace(nodes=nodes, field=(noise * error.noise + prior * error.bias).astype(real_dtype()))
 
 
+def too_sparse_for(measured: float, cells: Float[np.ndarray, " 2"]) -> bool:
+    """Whether undersampled k-space has fewer cells that tell about motion than `measured` degrees of freedom."""
+    return bool(cells[0] < _FULL * cells[1] and _TELLING * cells[0] < measured)
+
+
 def _unaliased(measured: float, cells: Float[np.ndarray, " 2"], power: float) -> float:
     """The share of the data term that is left when sparse samples must tell `measured` degrees of freedom apart.
 
@@ -82,7 +89,7 @@ def _unaliased(measured: float, cells: Float[np.ndarray, " 2"], power: float) ->
     `d / 4` under a bending penalty.
     """
     visited, possible = _TELLING * cells
-    if visited > 0.9 * possible:
+    if visited > _FULL * possible:
         return 1.0
     shares = np.geomspace(1e-3, 1, 200)
     fixed = measured * shares**power

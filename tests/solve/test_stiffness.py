@@ -99,3 +99,11 @@ def test_a_still_object_stays_still():
     kspace = phantom.kspace(mj.trajectories.golden_angle(24 * 4, 32, 14).reshape(24, -1, 2), noise=0.1)
     motion = mj.reconstruct(phantom.reference, kspace, mj.LowRank(rank=2), levels=1).motion
     assert motion.model.rank == 2 and np.abs(motion.displacement()).max() < 0.1
+
+
+def test_three_spokes_are_too_few_to_choose_a_stiffness():
+    phantom = mj.phantoms.torso((56, 64), excursions=[5])
+    kspace = phantom.kspace(mj.trajectories.golden_angle(3, 64, 7), noise=0.02)
+    result, tissue = mj.reconstruct(phantom.reference, kspace, mj.BSpline()), phantom.reference.array > 0.15
+    error = result.motion.transform(phantom.grid.points[tissue]) - phantom.transform(phantom.grid.points[tissue])
+    assert result.settings["prior"]["stiffness"] == 1 and np.sqrt(np.mean(error**2)) < 0.75
