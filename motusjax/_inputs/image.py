@@ -95,7 +95,10 @@ class Image(eqx.Module):
 
 def require_image(value: Any, name: str = "reference") -> Image:
     if not isinstance(value, Image):
-        raise TypeError(f"{name} must be a motusjax.Image, not {type(value).__name__}: use Image(array, spacing).")
+        raise TypeError(
+            f"{name} must be a motusjax.Image, not {type(value).__name__}: use Image(array, spacing), or "
+            "io.read_image(path) for a file."
+        )
     return value
 
 

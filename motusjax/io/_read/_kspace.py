@@ -10,11 +10,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..._inputs.image import Image
+from ..._inputs.image import Image, require_image
 from ..._inputs.kspace import KSpace
 from .arrays.named import named_scan, named_trajectory
 from .common.messages import PathLike, log, naming
-from .common.request import Request, Select, Trajectory, require_reference
+from .common.request import Request, Select, Trajectory
 from .common.scan import ConvertedFrame, Scan, assemble
 from .common.store import SampleStore
 from .conventions.band import within_band
@@ -215,7 +215,7 @@ def _request(
     live: bool,
 ) -> Request:
     if reference is not None:
-        require_reference(reference)
+        require_image(reference)
     if per_frame is not None and (not isinstance(per_frame, int | np.integer) or per_frame < 1):
         raise ValueError(
             f"readouts_per_frame (--readouts-per-frame) must be a whole number from 1 up, not {per_frame!r}."

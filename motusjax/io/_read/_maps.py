@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Inexact
 
-from ..._inputs.image import Image
+from ..._inputs.image import Image, require_image
 from ..._motion.frame_of_reference import check_frame_of_reference, frame_of, require_geometry
 from ..._motion.labels import region_of
 from ..._support.arrays import numeric
 from ._images import read_stack
 from ._structures import read_structure
 from .common.messages import PathLike, by, log, naming
-from .common.request import require_reference
 from .common.stack import Stack
 from .formats import check_variable, identify
 
@@ -37,7 +36,7 @@ def read_mask(
         structure: The name of the structure in an RTSTRUCT that has several.
         registered: Take the structure's coordinates for the reference's, whatever its frame of reference.
     """
-    require_reference(reference)
+    require_image(reference)
     file, kind = identify(path)
     if kind.structures is not None or structure is not None:
         check_variable(file, kind, variable)
@@ -69,7 +68,7 @@ def read_sensitivities(
 
     If both have a patient geometry the maps may have any grid; otherwise they must have the reference's shape.
     """
-    require_reference(reference)
+    require_image(reference)
     names = ("Sensitivities", "sens", "smaps", "csm", "maps")
     return _read_maps(path, reference, variable, names, "the sensitivities", order=1)
 

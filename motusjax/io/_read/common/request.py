@@ -105,11 +105,6 @@ class Request(NamedTuple):
         return self.reference is not None and bool(np.any(self.reference.array))
 
 
-def require_reference(reference: Image) -> None:
-    if not isinstance(reference, Image):
-        raise TypeError(f"reference must be a motusjax.Image, not {type(reference).__name__}: see read_image.")
-
-
 def by_duration(name: str, timed: Iterable[tuple[float | None, Item]], duration: float) -> Iterator[list[Item]]:
     """Runs of items whose seconds lie in one interval of `duration`. A clock that still reads zero gives None."""
     untimed = ValueError(
