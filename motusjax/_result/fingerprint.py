@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._inputs.grid import Grid, bounded_grid
-from .._models import BSpline, LowRank, Model
+from .._models import BSpline, Model, is_low_rank
 from .._models.base import probe_grid
 from .._models.penalties import Penalty
 from .._support.arrays import real_dtype
@@ -30,9 +30,8 @@ def fingerprint(inputs: Any) -> str:
 
 def computations(model: Model, penalties: Sequence[Penalty], grid: Grid) -> list[Any]:
     """What those that are a user's compute. Their fields do not show their closures, globals or code."""
-    if isinstance(model, LowRank) and model.components is None:
-        # It has no displacement before it is fitted. `is_low_rank` would leave out some subclasses, and so change
-        # the fingerprints that their checkpoints hold.
+    if is_low_rank(model) and model.components is None:
+        # It has no displacement before it is fitted.
         return computations(BSpline(), penalties, grid)
     found, rest = [], np.asarray(model.initial(grid), real_dtype())
     if _is_users(model):

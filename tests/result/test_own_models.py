@@ -165,3 +165,16 @@ def test_a_checkpoint_tells_models_penalties_and_starts_apart_by_what_they_compu
     cases = [(1.0, 1.0, 1.0), (1.0, 1.0, 1.0), (2.0, 1.0, 1.0), (1.0, 2.0, 1.0), (1.0, 1.0, 2.0)]
     first, again, *others = (Checkpoint(tmp_path, one).fingerprint for one in [inputs(*case) for case in cases])
     assert first == again and first not in others
+
+
+def test_a_checkpoint_sees_the_code_of_a_low_rank_subclass_with_its_own_displacement(tmp_path):
+    problem = mj.Problem(*blob_scene(lambda r: r), Bump(), levels=1)
+
+    def fingerprint(factor):
+        class Shift(mj.LowRank):
+            def displacement(self, parameters, points, grid):
+                return jnp.broadcast_to(factor * parameters, points.shape)
+
+        return Checkpoint(tmp_path, changed(problem, model=Shift(2))).fingerprint
+
+    assert fingerprint(1.0) == fingerprint(1.0) != fingerprint(2.0)
