@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._evidence import Evidence
+from .._evidence.aliasing import too_sparse_for
 from .._support.arrays import AnyArray
-from .._uncertainty.fitted import too_sparse_for
 from .fit import LevelFit
 from .level_fitter import LevelFitter
 from .problem import Problem, plan_of

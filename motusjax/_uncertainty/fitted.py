@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._corrections import Coils
 from .._evidence import Evidence, Record
+from .._evidence.aliasing import unaliased_share
 from .._evidence.residual import before_fitting
 from .._inputs.grid import Grid, anatomical_length
 from .._inputs.image import Image
@@ -23,10 +24,6 @@ from .deformable import error_nodes, field_error, lumped
 from .spread import ModelError
 
 _EDGE_POINTS = 4096
-# The share of the visited cells that tell about motion. In the rest the signal is too weak.
-_TELLING = 1 / 3
-# Samples that visit this share of the cells leave no aliasing.
-_FULL = 0.9
 _NO_ERROR = ModelError(np.float32(0), np.float32(0))
 # Of a residual beyond the noise. The rest is flow, change of contrast and motion through a slice.
 _MOTION_SHARE = 0.5
@@ -57,7 +54,7 @@ def _covariance(
     vague = np.tensordot(slopes, slopes, ((0, 1), (0, 1))) / len(points) / motion.grid.fov.max() ** 2
     # A turn shows in the fine detail, whose samples weigh more than those that show a shift.
     frame = frame._replace(scatter=np.maximum(frame.scatter, frame.cost.sum() / (2 * frame.averages)))
-    kept = _unaliased(len(vague), frame.cells, 0)
+    kept = unaliased_share(len(vague), frame.cells, 0)
     precision = kept**2 * curvature / (_unfitted_scatter(frame, len(vague)) + 1e-30) + vague
     return np.linalg.pinv(precision, 1e-14, hermitian=True).astype(real_dtype())
 
@@ -69,33 +66,12 @@ def _penalised_error(
     tensors = scaled(tensors, matrix_power(own.sensitivity, 0.5))
     terms = (field[None], record.stiffness, _factors(record.rows([frame])), nodes, anatomical_length(motion.grid))
     error = field_error(tensors, *terms)
-    if (kept := _unaliased(error.measured, own.cells, nodes.ndim / 4)) < 0.9:
+    if (kept := unaliased_share(error.measured, own.cells, nodes.ndim / 4)) < 0.9:
         error = field_error(kept * tensors, *terms)
     prior = error.roughness[0, 0] / error.measured
     # Aliasing is noise that is as strong as the prior allows.
     noise = kept * _unfitted_scatter(own, error.measured) + (1 - kept) * prior
     return _NO_ERROR._replace(nodes=nodes, field=(noise * error.noise + prior * error.bias).astype(real_dtype()))
-
-
-def too_sparse_for(measured: float, cells: Float[np.ndarray, " 2"]) -> bool:
-    """Whether undersampled k-space has fewer cells that tell about motion than `measured` degrees of freedom."""
-    return bool(cells[0] < _FULL * cells[1] and _TELLING * cells[0] < measured)
-
-
-def _unaliased(measured: float, cells: Float[np.ndarray, " 2"], power: float) -> float:
-    """The share of the data term that is left when sparse samples must tell `measured` degrees of freedom apart.
-
-    This is the mean-field result for random sampling. `measured` goes with that share to the `power`, which is
-    `d / 4` under a bending penalty.
-    """
-    visited, possible = _TELLING * cells
-    if visited > _FULL * possible:
-        return 1.0
-    shares = np.geomspace(1e-3, 1, 200)
-    fixed = measured * shares**power
-    return float(
-        shares[(fixed < visited) & (shares * (1 - fixed / possible) <= 1 - fixed / visited)].max(initial=shares[0])
-    )
 
 
 def low_rank_error(motion: Motion, contrast: Contrast) -> ModelError:
