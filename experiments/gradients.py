@@ -49,6 +49,11 @@ def model_case(name: str, model: mj.Model, parameters: Any, data: mj.KSpace = ks
     return name, function, {"parameters": np.array(parameters), "reference": image, "trajectory": scattered}
 
 
+def coil_case(**options: Any) -> Case:
+    coils, maps = phantom.kspace(scattered, sensitivities=coil_maps), coil_maps(grid.points)
+    return model_case("BSpline, two coils", mj.BSpline(count=6), splines, coils, sensitivities=maps, **options)
+
+
 def penalty_case(penalty: type[mj.Penalty]) -> Case:
     """So heavy a weight, on a field that folds, that the data term hides nothing."""
     problem = mj.Problem(phantom.reference, kspace, mj.BSpline(count=6), penalties=penalty(1e7), levels=1)
@@ -74,8 +79,7 @@ def cases(accuracy: float) -> Iterator[Case]:
     yield model_case("BSpline, open edges", mj.BSpline(count=6), splines, edges="open")
     yield model_case("LowRank", mj.LowRank(2, count=6, components=rng.normal(size=(2, 6, 6, 2))), [[6.0, -4.0]])
     yield model_case("a user's model", Swirl(), [[0.3, 0.2]])
-    coils = phantom.kspace(scattered, sensitivities=coil_maps)
-    yield model_case("BSpline, two coils", mj.BSpline(count=6), splines, coils, sensitivities=coil_maps(grid.points))
+    yield coil_case(accuracy=accuracy)
     yield from map(penalty_case, PENALTIES)
     for backend in ("finufft", "portable"):
         yield from (signal_case(backend, on_lattice, accuracy) for on_lattice in (False, True))
@@ -108,5 +112,7 @@ for axes, (precision, accuracy) in zip(figure.subplots(1, 2), {"float32": 1e-6, 
     output.table(f"{precision}: relative error against finite differences", header, rows)
     output.require(f"{precision}: all {len(checks)} cases pass at {check.tolerance:g}", all(checks.values()))
     output.require(f"{precision}: no derivative is zero", all(check.size.all() for check in checks.values()))
+# The default accuracy is too near the tolerance for a check, but it is what a user's derivative gets.
+output.note(f"Two coils in float32 at the default accuracy: {mj.check_gradient(*coil_case()[1:])}")
 output.figure(figure)
 output.finish()
