@@ -1,6 +1,7 @@
 """The two promises of a release: its interface keeps working, and its results keep opening.
 
-The files in `saved/` are records. A later release adds a folder of its own and never rewrites an earlier one.
+The files in `saved/` are records, and its programs pass on the release of their folder.
+A later release adds a folder of its own and never rewrites an earlier one.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import functools
 import inspect
 import json
 import re
+import runpy
 from pathlib import Path
 
 import jax
@@ -91,6 +93,13 @@ def contents(result):
     }
     geometry = result.reference.geometry and dataclasses.astuple(result.reference.geometry)
     return json.loads(json.dumps([found, result.reference.spacing, geometry, result.settings]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*/program_*.py")), ids=lambda p: f"{p.parent.name}-{p.stem}")
+def test_a_program_for_a_release_still_gets_the_same_shapes_and_meanings(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(path), run_name="__main__")
 
 
 def test_every_kind_of_result_has_a_record():

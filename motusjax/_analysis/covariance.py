@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from .._forward import Operator
 from .._forward.data_term import Samples, best_gain, beyond_gain
 from .._models import Model
-from .._models.base import Parameters
+from .._models.base import Parameters, rest_parameters
 from .._motion import Motion
-from .._motion.motion import require_motion
+from .._motion.motion import flat_parameters, require_motion
 from .._solve import Problem
 from .._solve.objective import sample_scales, select_samples
 from .._solve.prepare import prepare
@@ -49,13 +49,13 @@ def cramer_rao(
         raise ValueError(f"motion has {len(motion)} frames, but the k-space has {len(kspace)}.")
     deviation = None if noise is None else _checked_noise(noise, len(kspace)) / sample_scales(kspace)
     samples = select_samples(kspace, plan.levels[-1], grid, plan.ramp)
-    parameters = jnp.asarray(motion.parameters, real_dtype())
+    parameters = jnp.asarray(flat_parameters(motion), real_dtype())
     return _covariances(motion.model, prepare(problem).operators[-1], parameters, samples, deviation, bool(weighted))
 
 
 def require_small(motion: Motion, name: str, samples: int) -> None:
     require_motion(motion, name)
-    if (count := np.size(motion.model.initial(motion.grid))) > MOST_PARAMETERS:
+    if (count := np.size(rest_parameters(motion.model, motion.grid))) > MOST_PARAMETERS:
         raise ValueError(
             f"{type(motion.model).__name__} has {count} parameters, and error bars need a model with at most "
             f"{MOST_PARAMETERS}: use Rigid() or Affine()."

@@ -13,7 +13,9 @@ from .._inputs.band import check_dimensions, nyquist
 from .._inputs.image import Image, require_image
 from .._inputs.kspace import KSpace
 from .._models import Model
+from .._models.base import checked_displacement
 from .._motion import Motion
+from .._motion.motion import flat_parameters
 from .._solve import Problem
 from .._solve.prepare import prepare
 from .._support.arrays import numeric, positive_number, real_dtype, whole_number
@@ -77,7 +79,7 @@ def design_trajectory(
     found, cost = _optimise(
         poses.model,
         prepare(problem).operators[-1],
-        jnp.asarray(poses.parameters, real_dtype()),
+        jnp.asarray(flat_parameters(poses), real_dtype()),
         jnp.asarray(_tissue_points(reference), real_dtype()),
         jnp.asarray(first, real_dtype()),
         (max_step, radius, fixed),
@@ -108,7 +110,7 @@ def _optimise(
 
     def leverage(pose: Array) -> Array:
         """The quadratic form from an error of the parameters to the mean squared error of position."""
-        moves = jax.jacfwd(model.displacement)(pose, points, operator.grid).reshape(points.size, -1)
+        moves = jax.jacfwd(checked_displacement, 1)(model, pose, points, operator.grid).reshape(points.size, -1)
         return jnp.matmul(moves.T, moves, precision="highest") / len(points)
 
     leverages = jax.vmap(leverage)(poses)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._inputs.grid import Grid
 from .._models import Model, is_low_rank
-from .._models.base import probe_grid
+from .._models.base import field_of, probe_grid
 from .._models.field import slopes
 from .._models.low_rank import spline_of
 from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
@@ -53,7 +53,7 @@ def _measured(
     parameters, probes = jax.lax.stop_gradient((jnp.asarray(parameters), probes))
 
     def sampled(own: Model, values: Array) -> list[Array]:
-        field = own.field_on_grid(values, grid, at)
+        field = field_of(own, values, grid, at)
         return [slopes(field), *(slopes(field, axis) for axis in axes)]
 
     if not is_low_rank(model):

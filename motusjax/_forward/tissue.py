@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from .._fourier import Spectrum, Transform, fourier_sum, real_fourier_sum
 from .._inputs.grid import Grid
 from .._models import Model
-from .._models.base import Parameters, grid_points
+from .._models.base import Parameters, affine_map_of, field_of, grid_points
 from .._support.arrays import AnyArray
 from .._support.small_matrices import determinant
 
@@ -74,7 +74,7 @@ class TissueVoxels(eqx.Module):
     conserve: str = eqx.field(static=True)
 
     def moved(self, model: Model, parameters: Parameters) -> Body:
-        field = model.field_on_grid(parameters, self.grid, self.voxels)
+        field = field_of(model, parameters, self.grid, self.voxels)
         points = grid_points(self.voxels) + jnp.moveaxis(field.displacement, -1, 0)
         strengths = self.moving * field.determinant if self.conserve == "brightness" else self.moving
         return PointBody(jnp.ravel(strengths), points.reshape(self.grid.ndim, -1))
@@ -89,10 +89,11 @@ class TissueSpectrum(eqx.Module):
 
     moving: Spectrum
     still: Spectrum | None
+    grid: Grid = eqx.field(static=True)
     conserve: str = eqx.field(static=True)
 
     def moved(self, model: Model, parameters: Parameters) -> Body:
-        strain, translation = model.affine_map(parameters)
+        strain, translation = affine_map_of(model, parameters, self.grid)
         growth = determinant(strain + np.eye(len(strain), dtype=strain.dtype)) if self.conserve == "brightness" else 1.0
         return AffineBody(self.moving, strain, translation, growth)
 

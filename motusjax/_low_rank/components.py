@@ -12,7 +12,7 @@ from .._forward import Operator
 from .._forward.data_term import Samples
 from .._inputs.grid import tiling_grid
 from .._models import BSpline
-from .._models.base import Parameters, probe_grid
+from .._models.base import Parameters, field_of, probe_grid
 from .._models.field import Stiffness, with_stiffness
 from .._models.penalties import Penalty
 from .._models.scaling import preconditioner
@@ -92,7 +92,7 @@ def _barrier(objective: Objective, outermost: Parameters) -> Float[Array, ""]:
     """A bin's outermost frame folds before its mean does, so `Folding` guards that too, between the usual probes."""
     model, grid = objective.model, objective.grid
     between = tiling_grid(grid, np.subtract(probe_grid(model, grid, 2).shape, 1))
-    field = model.field_on_grid(outermost, grid, probe_grid(model, grid, 4) if grid.ndim == 2 else between)
+    field = field_of(model, outermost, grid, probe_grid(model, grid, 4) if grid.ndim == 2 else between)
     field = with_stiffness(field, objective.stiffness)
     costs = (term.weight * term(field) for term in objective.penalties if term.role == "folding")
     return _OUTERMOST_FACTOR * jnp.asarray(sum(costs))

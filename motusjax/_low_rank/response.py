@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._forward import Operator
 from .._models import LowRank, Model
-from .._models.base import Parameters
+from .._models.base import Parameters, rest_parameters
 from .._models.bspline import knots_of
 from .._models.low_rank import spline_of
 from .._support.arrays import along_axes, complex_dtype, real_dtype
@@ -37,7 +37,7 @@ class Exact:
         self._shared, self._coils = workers.placed((operator, model)), operator.scanner.coils
         self._workers, self._block = workers, block
         self.resolution = 0.5 / max(operator.scanner.transform.band)
-        count = np.size(model.initial(operator.grid)) + drifting * operator.grid.ndim
+        count = np.size(rest_parameters(model, operator.grid)) + drifting * operator.grid.ndim
         self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
         self.bytes_per_sample = 8 * self._coils * (1 + count)
 
@@ -61,7 +61,7 @@ Response = Table | Exact
 
 def _expand(shared: tuple[Operator, Model], frame: tuple[Parameters, Float[Array, "M d"]]) -> Complex[Array, "1+R C M"]:
     (operator, model), (parameters, k) = shared, frame
-    like = np.asarray(model.initial(operator.grid))
+    like = np.asarray(rest_parameters(model, operator.grid))
 
     def twice(flat: Array) -> tuple[Array, Array]:
         own = operator.shifted(flat[like.size :]) if len(flat) > like.size else operator

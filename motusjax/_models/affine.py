@@ -9,13 +9,14 @@ from jaxtyping import Array, Float
 
 from .._inputs.grid import Grid
 from .._support.arrays import positive_number
-from .base import Model, Parameters, defined_in, is_affine
+from .base import Model, Parameters, defined_in, hook_owner, is_affine
 
 
 def _affine_map(model: Model, parent: type[Model]) -> Callable[..., tuple[Array, Array]]:
     """The one that goes with the displacement of `parent`, which a subclass may call from its own."""
     kinds = (kind for kind in type(model).__mro__ if issubclass(kind, parent))
-    return next(kind for kind in kinds if defined_in(kind, "displacement") is parent).affine_map
+    nearest = next(kind for kind in kinds if defined_in(kind, "displacement") is parent)
+    return hook_owner(nearest, "affine_map").affine_map  # type: ignore[attr-defined]
 
 
 def _displacement(
@@ -87,4 +88,4 @@ class Affine(Model):
 
 def is_rigid(model: Model) -> bool:
     """Whether the parameters are a rotation vector and a translation."""
-    return is_affine(model) and defined_in(type(model), "affine_map") is Rigid
+    return is_affine(model) and hook_owner(type(model), "affine_map") is Rigid

@@ -3,6 +3,7 @@
 import abc
 import inspect
 import itertools
+import logging
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import Any
@@ -18,6 +19,7 @@ from .._support.arrays import AnyArray, real_dtype
 from .field import Axes, Field
 from .leverage import free_form_factors, plain_factors
 from .penalties import Penalty, tissue_penalties
+from .pytrees import is_array_like, ravel, unravel
 
 Parameters = Float[Array, "*parameters"]
 PointMap = Callable[[Float[Array, "P d"]], Float[Array, "P d"]]
@@ -26,7 +28,7 @@ PointMap = Callable[[Float[Array, "P d"]], Float[Array, "P d"]]
 FEW_PARAMETERS = 64
 # For each hook, the defining methods that it was written for. It no longer holds once one of them is overridden.
 # `is_affine` decides that for `affine_map`, which stays in place because a `displacement` may be built on it.
-_HOOKS = {
+_HOOKS: dict[str, tuple[str, ...]] = {
     "feature_size": (),
     "parameter_bounds": (),
     "field_on_grid": ("displacement",),
@@ -36,27 +38,35 @@ _HOOKS = {
     "step_scaling": ("initial",),
 }
 
+_log = logging.getLogger("motusjax")
+
 
 class Model(eqx.Module):
     """A family of displacements. Subclass it and define `initial` and `displacement` to add your own.
 
     The other methods are optional hooks with defaults that suit any model. In all of them `grid` is the reference's
     grid. A subclass that overrides `displacement` is fitted with that, and not through its parent's shortcuts.
+    A field or helper that only shares a hook's name is left alone.
     """
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for hook, methods in _HOOKS.items():
-            _check_signature(cls, hook)
-            if any(_is_outdated(cls, hook, method) for method in methods):
-                setattr(cls, hook, vars(Model)[hook])
+        for name, methods in _HOOKS.items():
+            if name in inspect.get_annotations(cls) and name not in vars(cls):
+                # A field without a default, which would otherwise take the inherited method for one.
+                setattr(cls, name, eqx.field())
+            elif _is_hook(defined_in(cls, name), name):
+                if any(_is_outdated(cls, name, method) for method in methods):
+                    setattr(cls, name, vars(Model)[name])
+            elif inspect.isfunction(getattr(cls, name)) and name in vars(cls):
+                _log.warning("%s.%s lacks the arguments of Model.%s, so no fit calls it.", cls.__name__, name, name)
 
     @abc.abstractmethod
-    def initial(self, grid: Grid) -> Float[AnyArray, "*parameters"]:
-        """The parameters of no motion: one real array of any shape."""
+    def initial(self, grid: Grid) -> Any:
+        """The parameters of no motion: a real array of any shape, or a pytree of them such as a network."""
 
     @abc.abstractmethod
-    def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
+    def displacement(self, parameters: Any, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
         """How far each point moves, in mm. Each row of the result may depend on its own point only."""
 
     def default_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
@@ -118,7 +128,7 @@ class Model(eqx.Module):
 
         It must be linear, as it also converts changes of the parameters.
         """
-        if np.shape(parameters)[1:] != np.shape(self.initial(grid)):
+        if np.shape(flattened(source, parameters, grid))[1:] != np.shape(rest_parameters(self, grid)):
             name = type(self).__name__
             raise ValueError(f"{name} and its coarse_model have parameters of other shapes: define convert_parameters.")
         return parameters
@@ -141,36 +151,52 @@ class Model(eqx.Module):
 
 
 def defined_in(kind: type, method: str) -> type:
+    """The class whose `method` counts for `kind`."""
     return next(parent for parent in kind.__mro__ if method in vars(parent))
 
 
-def overrides(kind: type[Model], hook: str) -> bool:
-    return getattr(kind, hook) is not getattr(Model, hook)
+def hook_owner(kind: type, name: str) -> type:
+    """The nearest class that defines the hook `name`, and not merely something of that name."""
+    return next(parent for parent in kind.__mro__ if name in vars(parent) and _is_hook(parent, name))
 
 
-def _is_outdated(kind: type[Model], hook: str, method: str) -> bool:
-    """Whether `kind` inherits `hook` from a model that uses it with another `method`."""
-    return overrides(kind, hook) and any(
+def _is_hook(owner: type, name: str) -> bool:
+    """Whether the member `name` of `owner` takes the hook's arguments. The names were free in the first release."""
+    if name in inspect.get_annotations(owner):
+        return False
+    arguments = list(inspect.signature(vars(Model)[name].__get__(None, Model)).parameters)
+    takes_self = not isinstance(vars(owner)[name], staticmethod | classmethod)
+    try:
+        inspect.signature(getattr(owner, name)).bind(*arguments[not takes_self :])
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+@cache
+def _valid_owner(kind: type, name: str) -> type:
+    return Model if any(_is_outdated(kind, name, method) for method in _HOOKS[name]) else hook_owner(kind, name)
+
+
+def overrides(kind: type, name: str) -> bool:
+    return vars(_valid_owner(kind, name))[name] is not vars(Model)[name]
+
+
+def _is_outdated(kind: type, name: str, method: str) -> bool:
+    """Whether `kind` inherits the hook `name` from a model that uses it with another `method`."""
+    owner = hook_owner(kind, name)
+    return vars(owner)[name] is not vars(Model)[name] and any(
         issubclass(parent, Model)
-        and defined_in(parent, hook) is defined_in(kind, hook)
+        and hook_owner(parent, name) is owner
         and defined_in(parent, method) is not defined_in(kind, method)
         and not getattr(getattr(parent, method), "__isabstractmethod__", False)
         for parent in kind.__mro__
     )
 
 
-def _check_signature(kind: type[Model], hook: str) -> None:
-    """A field or helper that only shares a hook's name would be called in its place."""
-    names = list(inspect.signature(getattr(Model, hook)).parameters)
-    takes_self = not isinstance(inspect.getattr_static(kind, hook), staticmethod | classmethod)
-    is_field = any(hook in inspect.get_annotations(parent) for parent in kind.__mro__)
-    try:
-        inspect.signature(None if is_field else getattr(kind, hook)).bind(*names[not takes_self :])  # type: ignore[arg-type]
-    except TypeError:
-        raise TypeError(
-            f"{kind.__name__}.{hook} hides the hook Model.{hook}({', '.join(names)}): rename it, or make it a method "
-            "with those arguments."
-        ) from None
+def hook(model: Model, name: str) -> Callable[..., Any]:
+    """The hook `name` of `model`, which a field of that name does not hide."""
+    return vars(_valid_owner(type(model), name))[name].__get__(model, type(model))
 
 
 def is_affine(model: Model) -> bool:
@@ -178,7 +204,7 @@ def is_affine(model: Model) -> bool:
 
 
 def is_free_form(model: Model, grid: Grid) -> bool:
-    return np.size(model.initial(grid)) > FEW_PARAMETERS
+    return np.size(rest_parameters(model, grid)) > FEW_PARAMETERS
 
 
 def require_model(value: object) -> Model:
@@ -188,14 +214,63 @@ def require_model(value: object) -> Model:
     return value
 
 
+# The library works on one array of parameters. The functions below stand between it and a model's own methods, which
+# may take a pytree.
+
+
+def rest_parameters(model: Model, grid: Grid) -> Float[AnyArray, "*parameters"]:
+    """`initial` as one array."""
+    rest = model.initial(grid)
+    return rest if is_array_like(rest) else ravel(rest, rest)
+
+
+def flattened(model: Model, parameters: Any, grid: Grid) -> Float[AnyArray, "*frames_and_parameters"]:
+    """Parameters as one array. Any leading axes of a pytree's leaves stay in front."""
+    if eqx.is_array(parameters) or is_array_like(rest := model.initial(grid)):
+        return parameters
+    return ravel(parameters, rest)
+
+
+def structured(model: Model, parameters: Any, grid: Grid) -> Any:
+    """Parameters in the structure of `initial`, with None for its leaves that are not fitted."""
+    rest = model.initial(grid)
+    return parameters if is_array_like(rest) else unravel(flattened(model, parameters, grid), rest)
+
+
+def as_given(model: Model, parameters: Any, grid: Grid) -> Any:
+    """Parameters as the model's own methods take them."""
+    rest = model.initial(grid)
+    return parameters if is_array_like(rest) else eqx.combine(structured(model, parameters, grid), rest)
+
+
+def field_of(model: Model, parameters: Parameters, grid: Grid, at: Grid) -> Field:
+    return hook(model, "field_on_grid")(as_given(model, parameters, grid), grid, at)
+
+
+def affine_map_of(model: Model, parameters: Parameters, grid: Grid) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    return hook(model, "affine_map")(as_given(model, parameters, grid))
+
+
+def bounds_of(model: Model, grid: Grid) -> Any:
+    """The pair of limits, each as one array, or None."""
+    bounds = hook(model, "parameter_bounds")(grid)
+    return bounds if not isinstance(bounds, tuple | list) else tuple(flattened(model, limit, grid) for limit in bounds)
+
+
+def converted(model: Model, parameters: AnyArray, source: Model, grid: Grid) -> AnyArray:
+    """The `(frames, ...)` parameters of `source` as those of `model`."""
+    found = hook(model, "convert_parameters")(structured(source, parameters, grid), source, grid)
+    return flattened(model, found, grid)
+
+
 def no_motion(model: Model, grid: Grid) -> Parameters:
-    return jnp.asarray(model.initial(grid), real_dtype())
+    return jnp.asarray(rest_parameters(model, grid), real_dtype())
 
 
 def checked_displacement(
     model: Model, parameters: Parameters, points: Float[Array, "P d"], grid: Grid
 ) -> Float[Array, "P d"]:
-    found = model.displacement(parameters, points, grid)
+    found = model.displacement(as_given(model, parameters, grid), points, grid)
     if jnp.shape(found) != points.shape:
         raise ValueError(
             f"{type(model).__name__}.displacement gave shape {jnp.shape(found)} for points of shape {points.shape}: "
@@ -206,7 +281,7 @@ def checked_displacement(
 
 def feature_counts(model: Model, grid: Grid) -> Float[np.ndarray, " d"]:
     """How many of the model's finest features span the field of view."""
-    return np.maximum(np.round(grid.fov / model.feature_size(grid)), 1).astype(int)
+    return np.maximum(np.round(grid.fov / hook(model, "feature_size")(grid)), 1).astype(int)
 
 
 def probe_grid(model: Model, grid: Grid, density: int) -> Grid:

@@ -45,7 +45,7 @@ class BSpline(Model):
         return np.broadcast_to(0.0, (*knots_of(self, grid).counts, grid.ndim))
 
     def displacement(self, parameters: Parameters, points: Float[Array, "P d"], grid: Grid) -> Float[Array, "P d"]:
-        return knots_of(self, grid).displacement(parameters, points)
+        return knots_for(self, grid, np.shape(parameters)[:-1]).displacement(parameters, points)
 
     def default_penalties(self, grid: Grid, resolution: float) -> tuple[Penalty, ...]:
         return tissue_penalties(grid, resolution)
@@ -54,7 +54,7 @@ class BSpline(Model):
         return knots_of(self, grid).steps
 
     def field_on_grid(self, parameters: Parameters, grid: Grid, at: Grid) -> Field:
-        return knots_of(self, grid).field(parameters, at)
+        return knots_for(self, grid, np.shape(parameters)[:-1]).field(parameters, at)
 
     def coarse_model(self, grid: Grid, resolution: float) -> Model:
         # Still wider knots would smear an organ's motion into the wall beside it, from where it does not return.
@@ -78,6 +78,21 @@ def knots_of(spline: BSpline, grid: Grid) -> Knots:
         raise ValueError(f"The knots are given for {len(given)} axes, but the reference has {grid.ndim}.")
     counts = given if spline.count else np.maximum(np.round(grid.fov / given), 1) + 3
     return Knots(tuple(int(n) for n in np.broadcast_to(counts, grid.ndim)), grid)
+
+
+def close_counts(spline: BSpline, grid: Grid) -> tuple[int, ...] | None:
+    """Of knots at half the default spacing, if `spline` names none. They hold any field of the default ones exactly."""
+    return None if spline.spacing or spline.count else tuple(2 * n - 3 for n in knots_of(spline, grid).counts)
+
+
+def knots_for(spline: BSpline, grid: Grid, counts: tuple[int, ...]) -> Knots:
+    """The knots of so many coefficients: those of `spline`, or the closer ones that a fit may have chosen for it."""
+    if counts not in (own := knots_of(spline, grid).counts, close_counts(spline, grid)):
+        raise ValueError(
+            f"There are {counts} spline coefficients, but these knots and this field of view need {own}: use the "
+            "model and the reference that they were fitted with, such as result.motion.model."
+        )
+    return Knots(counts, grid)
 
 
 def is_spline(model: Model) -> TypeGuard[BSpline]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._inputs.grid import Grid, anatomical_length
 from .._support.arrays import changed
-from .base import Model, is_affine
-from .bspline import BSpline, is_spline, knots_of
+from .base import Model, hook, is_affine
+from .bspline import BSpline, close_counts, is_spline, knots_of
 from .low_rank import is_low_rank, spline_of
 
 # In anatomical lengths: samples that resolve this much can place knots half a length apart.
@@ -20,7 +20,7 @@ def finest_resolution(model: Model, grid: Grid) -> float:
     """Detail finer than this, in mm, is not worth the voxels that it takes to model it."""
     if is_affine(model):
         return float(grid.fov.max()) / (32 if grid.ndim == 3 else 128)
-    finest = min(float(np.max(model.feature_size(grid))), anatomical_length(grid)) / 6
+    finest = min(float(np.max(hook(model, "feature_size")(grid))), anatomical_length(grid)) / 6
     # In 3D the cost grows with the cube of the resolution, and a series pins smooth components without it.
     return 5 * finest if is_low_rank(model) and grid.ndim == 3 else finest
 
@@ -59,8 +59,4 @@ def matching_parameters(model: Model, grid: Grid, shape: tuple[int, ...]) -> Mod
 
 
 def _close_counts(model: Model, grid: Grid) -> tuple[int, ...] | None:
-    """Every default knot is among these, so they hold any field of the default ones exactly."""
-    spline = fitted_spline(model)
-    if spline is None or spline.spacing or spline.count:
-        return None
-    return tuple(2 * count - 3 for count in knots_of(spline, grid).counts)
+    return None if (spline := fitted_spline(model)) is None else close_counts(spline, grid)

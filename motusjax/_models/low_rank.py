@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._inputs.grid import Grid
 from .._support.arrays import AnyArray, changed, numeric, whole_number
 from .base import Model, Parameters, defined_in
-from .bspline import BSpline
+from .bspline import BSpline, close_counts
 from .field import Field
 from .penalties import Penalty
 
@@ -71,8 +71,9 @@ class LowRank(Model):
             raise ValueError(f"components has shape {self.components.shape}; its first axis must be the rank, {rank}.")
 
     def initial(self, grid: Grid) -> Float[np.ndarray, " rank"]:
-        expected = (self.rank, *spline_of(self).initial(grid).shape)
-        if self.components is not None and self.components.shape != expected:
+        named = BSpline(self.spacing, count=self.count)
+        expected, close = (self.rank, *named.initial(grid).shape), close_counts(named, grid) or ()
+        if self.components is not None and self.components.shape not in (expected, (self.rank, *close, grid.ndim)):
             raise ValueError(
                 f"components has shape {self.components.shape}, but these knots and this field of view need "
                 f"{expected}: use the reference that they were fitted to."
@@ -99,6 +100,9 @@ def is_low_rank(model: Model) -> TypeGuard[LowRank]:
 
 def spline_of(model: LowRank) -> BSpline:
     """The model of one component."""
+    if model.components is not None and not (model.spacing or model.count):
+        # A fit may have chosen closer knots than the default ones.
+        return BSpline(count=model.components.shape[1:-1])
     return BSpline(model.spacing, count=model.count)
 
 

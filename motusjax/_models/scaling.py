@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from .._inputs.grid import Grid
 from .._support.arrays import AnyArray, along_axes, namespace
-from .base import Model
+from .base import Model, bounds_of, flattened, hook
 from .field import Stiffness, mean_stiffness
 from .penalties import Penalty, total_weight
 
@@ -38,11 +38,11 @@ def preconditioner(
     # Sliding has given way over much of a real field.
     weight = total_weight(penalties, "bending") + 0.2 * total_weight(penalties, "sliding") + _LEAST_STIFFNESS
     weight = weight * mean_stiffness(stiffness)
-    factors, modes = model.step_scaling(grid, weight)
-    if len(modes) and model.parameter_bounds(grid) is not None:
+    factors, modes = hook(model, "step_scaling")(grid, weight)
+    if len(modes) and bounds_of(model, grid) is not None:
         # Only a diagonal map takes a box of bounds to a box.
         factors, modes = Model.step_scaling(model, grid, weight)
-    return Scaling(factors, tuple(modes))
+    return Scaling(flattened(model, factors, grid), tuple(modes))
 
 
 def _in_modes(values: AnyArray, matrices: tuple[AnyArray, ...]) -> AnyArray:

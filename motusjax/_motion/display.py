@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from .._inputs.grid import tiling_grid
+from .._models.base import flattened, rest_parameters
 from .._support.arrays import is_traced
 
 if TYPE_CHECKING:
@@ -22,18 +23,19 @@ _TISSUE = 0.1  # of the brightest voxel
 
 def is_plain(motion: "Motion") -> bool:
     """False for a pytree of this structure that holds a batch of motions, their axes or their shapes."""
-    if not all(eqx.is_array(leaf) for leaf in [motion.parameters, *jax.tree.leaves((motion.mask, motion.times))]):
+    if not all(eqx.is_array(leaf) for leaf in jax.tree.leaves((motion.parameters, motion.mask, motion.times))):
         return False
     try:
-        shape = np.shape(motion.model.initial(motion.grid))
+        shape = np.shape(rest_parameters(motion.model, motion.grid))
+        found = flattened(motion.model, motion.parameters, motion.grid).shape
     except (AttributeError, TypeError, ValueError):
         return False
-    return motion.parameters.ndim > 0 and motion.parameters.shape[1:] == shape
+    return len(found) > 0 and found[1:] == shape
 
 
 def motion_facts(motion: "Motion") -> dict[str, str]:
     """They need no computation, and of traced arrays only the shapes."""
-    grid, size = motion.grid, int(np.prod(motion.parameters.shape[1:]))
+    grid, size = motion.grid, np.size(rest_parameters(motion.model, motion.grid))
     shape, spacing = (" x ".join(f"{n:.4g}" for n in sizes) for sizes in (grid.shape, grid.spacing))
     facts = {
         "model": f"{type(motion.model).__name__}, {size} parameter{'s' * (size != 1)} a frame",

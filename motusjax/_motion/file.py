@@ -6,6 +6,7 @@ import numpy as np
 
 from .._inputs.grid import centred_grid
 from .._inputs.image import Geometry, Image, in_frame_of_reference
+from .._models.base import flattened
 from .._support.arrays import is_traced
 from .frame_of_reference import frame_of
 from .hdf5 import write_arrays
@@ -21,8 +22,9 @@ def write_motion(file: Any, motion: "Motion", reference: Image) -> None:
         raise TypeError("A motion cannot be saved under jit, vmap or grad: return it first.")
     if not len(motion):
         raise ValueError("There is no frame to save: select at least one.")
-    arrays = {name: getattr(motion, name) for name in ("parameters", "shift", "times", "_training")}
-    write_arrays(file, arrays)
+    parameters = flattened(motion.model, motion.parameters, motion.grid)
+    arrays = {name: getattr(motion, name) for name in ("shift", "times", "_training")}
+    write_arrays(file, {"parameters": parameters, **arrays})
     if motion.mask is not None:
         file.create_dataset("mask", data=np.asarray(motion.mask), fletcher32=True, compression="gzip")
     voxels = np.asarray(reference.array)
@@ -35,7 +37,7 @@ def write_motion(file: Any, motion: "Motion", reference: Image) -> None:
         image.attrs.update(centre=reference.geometry.centre, axes=reference.geometry.axes)
         if (frame := frame_of(reference)) is not None:
             image.attrs["frame_of_reference"] = frame
-    write_model(file.create_group("model"), PointMaps(motion.model, motion.parameters, None, None, motion.grid))
+    write_model(file.create_group("model"), PointMaps(motion.model, parameters, None, None, motion.grid))
 
 
 def read_reference(file: Any) -> Image:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._inputs.grid import Grid
 from .._models import Model
-from .._models.base import checked_displacement, grid_points, probe_grid
+from .._models.base import checked_displacement, field_of, grid_points, probe_grid
 from .._support.arrays import AnyArray, real_dtype
 from .._support.small_matrices import determinant
 from .interpolation import interpolate, interpolate_linearly, spline_coefficients
@@ -79,7 +79,7 @@ def invert(maps: PointMaps, points: Float[AnyArray, "P d"]) -> Inversion:
 @eqx.filter_jit
 def displacement(maps: PointMaps, at: Grid) -> Float[Array, "frames *shape d"]:
     def frame(one: PointMaps) -> Array:
-        return one.where_moving(_voxels(at), one.model.field_on_grid(one.parameters, one.grid, at).displacement)
+        return one.where_moving(_voxels(at), field_of(one.model, one.parameters, one.grid, at).displacement)
 
     return _each_frame(maps, frame)
 
@@ -107,7 +107,7 @@ def strain(maps: PointMaps, at: Grid, principal: bool) -> Float[Array, "frames .
     """The Green-Lagrange tensor at each voxel, or its eigenvalues from the largest down."""
 
     def frame(one: PointMaps) -> Array:
-        field, axes = one.model.field_on_grid(one.parameters, one.grid, at), range(at.ndim)
+        field, axes = field_of(one.model, one.parameters, one.grid, at), range(at.ndim)
         slopes = [[field.derivative(j)[..., i] for j in axes] for i in axes]
 
         # Subtracting the identity from F'F would cost small strains their digits. The entries are written out, as
@@ -154,7 +154,7 @@ def warp(
 
 
 def _determinant(one: PointMaps, at: Grid) -> Float[Array, "*shape"]:
-    found = one.model.field_on_grid(one.parameters, one.grid, at).determinant
+    found = field_of(one.model, one.parameters, one.grid, at).determinant
     return found if one.mask is None else jnp.where(one.moves(_voxels(at)), found, 1)
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from .._inputs.grid import Grid
 from .._models import BUILT_IN, Model
+from .._models.base import rest_parameters
 from .._support.arrays import real_dtype
 from .hdf5 import write_arrays
 from .maps import PointMaps
@@ -104,7 +105,7 @@ def _verify(probes: Any, maps: PointMaps) -> None:
         type(maps.model).__name__,
         "give the model with the code, functions and options that it was saved with",
     )
-    if (shape := np.shape(maps.model.initial(maps.grid))) != maps.parameters.shape[1:]:
+    if (shape := np.shape(rest_parameters(maps.model, maps.grid))) != maps.parameters.shape[1:]:
         raise ValueError(f"This {kind} has parameters of shape {shape}, not {maps.parameters.shape[1:]}: {remedy}.")
     saved = probes["displacements"][()]
     found, finite = _probed(maps, probes["points"][()]), np.isfinite(saved)

@@ -19,7 +19,7 @@ from .._inputs.grid import Grid, centred_grid
 from .._inputs.image import Geometry, Image, require_image
 from .._inputs.kspace import checked_times
 from .._models import Model, is_affine, is_rigid
-from .._models.base import require_model
+from .._models.base import affine_map_of, flattened, require_model, rest_parameters, structured
 from .._models.detail import matching_parameters
 from .._support.arrays import AnyArray, changed, choice, is_traced, numeric, real_dtype, whole_number
 from .._support.atomic import PathLike
@@ -41,7 +41,7 @@ class Motion(eqx.Module):
 
     Args:
         model: The motion model.
-        parameters: The model's parameters, with a leading frame axis.
+        parameters: The model's parameters, with a leading frame axis; in a pytree, on each leaf.
         grid: The reference's grid, `reference.grid`.
         mask: As in `Problem`, on that grid. Points where it is under a half do not follow the model.
         shift: A `(frames, d)` translation of the whole body in mm, which is added to the model's displacement.
@@ -50,7 +50,7 @@ class Motion(eqx.Module):
     """
 
     model: Model
-    parameters: Float[AnyArray, " frames *parameters"]
+    parameters: Any
     grid: Grid = eqx.field(static=True)
     mask: Float[AnyArray, "*shape"] | None = eqx.field(repr=False)
     shift: Float[AnyArray, "frames d"] | None
@@ -62,7 +62,7 @@ class Motion(eqx.Module):
     def __init__(
         self,
         model: Model,
-        parameters: ArrayLike,
+        parameters: Any,
         grid: Grid,
         *,
         mask: ArrayLike | None = None,
@@ -73,11 +73,12 @@ class Motion(eqx.Module):
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be the reference's grid (reference.grid), not {type(grid).__name__}.")
         self.model, self.grid = require_model(model), grid
-        self.parameters = numeric(parameters, "parameters", real=True)
-        self.model = matching_parameters(model, grid, self.parameters.shape[1:])
-        expected = np.shape(self.model.initial(grid))
-        if self.parameters.ndim == 0 or self.parameters.shape[1:] != expected:
-            raise ValueError(f"parameters has shape {self.parameters.shape}, not a frame axis followed by {expected}.")
+        values = numeric(flattened(model, parameters, grid), "parameters", real=True)
+        self.model = matching_parameters(model, grid, values.shape[1:])
+        expected = np.shape(rest_parameters(self.model, grid))
+        if values.ndim == 0 or values.shape[1:] != expected:
+            raise ValueError(f"parameters has shape {values.shape}, not a frame axis followed by {expected}.")
+        self.parameters = structured(model, values, grid)
         self.mask = None if mask is None else numeric(mask, "mask", real=True)
         if self.mask is not None and self.mask.shape != grid.shape:
             raise ValueError(f"mask has shape {self.mask.shape}, but the grid has {grid.shape}: resample it.")
@@ -90,12 +91,12 @@ class Motion(eqx.Module):
         self.geometry, self._training = geometry, None
 
     def __len__(self) -> int:
-        return len(self.parameters)
+        return len(jax.tree.leaves(self.parameters)[0])
 
     def __getitem__(self, frames: Any) -> "Motion":
         chosen = np.atleast_1d(np.arange(len(self))[frames])
         arrays = {"parameters": self.parameters, "shift": self.shift, "times": self.times}
-        return changed(self, **{name: array[chosen] for name, array in arrays.items() if array is not None})
+        return changed(self, **jax.tree.map(lambda array: array[chosen], arrays))
 
     def __iter__(self) -> Iterator["Motion"]:
         return (self[frame] for frame in range(len(self)))
@@ -206,7 +207,8 @@ class Motion(eqx.Module):
     def _affine(self) -> tuple[Array, Array]:
         if not is_affine(self.model):
             raise TypeError(f"{type(self.model).__name__} motion has no matrix or translation: use displacement().")
-        return jax.vmap(self.model.affine_map)(jnp.asarray(self.parameters, real_dtype()))
+        values = jnp.asarray(flat_parameters(self), real_dtype())
+        return jax.vmap(lambda frame: affine_map_of(self.model, frame, self.grid))(values)
 
     def _resampled_grid(self, shape: Sequence[int] | None, components: int = 3) -> Grid:
         counts = self.grid.shape if shape is None else tuple(whole_number(n, "shape") for n in np.ravel(shape).tolist())
@@ -233,8 +235,13 @@ def warn_if_not_inverted(motion: Motion, residual: AnyArray) -> None:
         )
 
 
+def flat_parameters(motion: Motion) -> Float[AnyArray, " frames *parameters"]:
+    """As one array, also if the model's are a pytree."""
+    return flattened(motion.model, motion.parameters, motion.grid)
+
+
 def point_maps(motion: Motion) -> PointMaps:
-    return PointMaps(motion.model, motion.parameters, motion.shift, motion.mask, motion.grid)
+    return PointMaps(motion.model, flat_parameters(motion), motion.shift, motion.mask, motion.grid)
 
 
 def has_field_of_view(motion: Motion, grid: Grid) -> bool:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._inputs.grid import Grid, anatomical_length, make_grid, tiling_grid
 from .._models import BUILT_IN, LowRank
+from .._models.base import rest_parameters
 from .._support import splines
 from .._support.arrays import along_axes, real_dtype
 from . import maps as compiled
@@ -50,7 +51,7 @@ def _built_in_base(maps: PointMaps) -> PointMaps | None:
         if isinstance(maps.model, kind):
             with contextlib.suppress(TypeError, ValueError):
                 model = kind(**{field.name: getattr(maps.model, field.name) for field in dataclasses.fields(kind)})
-                if np.shape(model.initial(maps.grid)) == maps.parameters.shape[1:]:
+                if np.shape(rest_parameters(model, maps.grid)) == maps.parameters.shape[1:]:
                     return maps._replace(model=model)
     return None
 

@@ -19,6 +19,7 @@ from .._inputs.grid import Grid, bounded_grid
 from .._inputs.pooling import Pool
 from .._models import Model
 from .._motion import Motion
+from .._motion.motion import flat_parameters
 from .._support.arrays import AnyArray, complex_dtype, real_dtype
 from .._support.compiling import quick_jit
 from .._support.memory import memory_limit, require_memory
@@ -54,12 +55,14 @@ class Encoding:
         mask = None if signal_model.mask is None else jnp.asarray(signal_model.mask)
         self._shared = (jax.device_put(scanner), mask, voxels, signal_model.conserve, motion.model, motion.grid)
         self._items = []
-        for parameters, pool in zip(np.asarray(motion.parameters, real_dtype()), pools, strict=True):
+        for frame, pool in enumerate(pools):
+            parameters = np.asarray(flat_parameters(motion)[frame], real_dtype())
+            shift = None if motion.shift is None else np.asarray(motion.shift[frame], real_dtype())
             # A few lengths, so a few compilations. Samples cost little while they are far fewer than the voxels.
             count = max(1 << (len(pool.weights) - 1).bit_length(), voxels.size // 4)
             samples, k, weights = pool.padded(min(count, longest))
             arrays = (samples.astype(complex_dtype()), k.astype(real_dtype()), weights.astype(real_dtype()))
-            self._items.append(jax.device_put((parameters, Pool(*arrays))))
+            self._items.append(jax.device_put((parameters, shift, Pool(*arrays))))
 
     def normal(self, image: ComplexImage, data: float = 0.0) -> ComplexImage:
         """`A^H W (A image - data * samples)`."""
@@ -99,6 +102,7 @@ def _backprojected(
     image: Complex[Array, "*shape"],
     data: Float[Array, ""],
     parameters: Array,
+    shift: Float[Array, " d"] | None,
     pool: Pool,
     scanner: Scanner,
     mask: Float[Array, "*shape"] | None,
@@ -111,7 +115,10 @@ def _backprojected(
         parts = (values, None) if mask is None else (values * mask, values * (1 - mask))
         moving, still = (None if part is None else _continued(part, scanner.grid, voxels) for part in parts)
         tissue = TissueVoxels(moving, still, voxels, model_grid, conserve)  # type: ignore[arg-type]
-        return Operator(tissue, scanner).at(jnp.asarray(pool.trajectory))(model, parameters)[0]
+        if shift is None:
+            return Operator(tissue, scanner).at(jnp.asarray(pool.trajectory))(model, parameters)[0]
+        ramp = jnp.exp(-2j * np.pi * jnp.matmul(pool.trajectory, shift, precision="highest"))
+        return Operator(tissue, scanner).shifted(shift).at(jnp.asarray(pool.trajectory))(model, parameters)[0] * ramp
 
     predicted, transposed = jax.vjp(predict, image)
     return transposed((pool.weights[None] * (predicted - data * pool.samples)).conj())[0].conj()

@@ -1,5 +1,6 @@
 """An image from k-space, with or without compensation for a known motion."""
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
@@ -106,7 +107,10 @@ def reconstruct_image(
     if motion is not None:
         rough = image if image.any() else scale * encoding.normal(image, 1.0)
         sets, pools = _pools(kspace, similar_frames(motion, rough, grid, groups), grid)
-        means = Motion(motion.model, np.stack([motion.parameters[frames].mean(0) for frames in sets]), motion.grid)
+        parameters, shift = jax.tree.map(
+            lambda values: np.stack([values[frames].mean(0) for frames in sets]), (motion.parameters, motion.shift)
+        )
+        means = Motion(motion.model, parameters, motion.grid, shift=shift)
         encoding = Encoding(signal_model._replace(mask=moving, faces=open_faces(rough, edges)), means, pools)
 
     with progress_bar(iterations + 1, "iteration", progress, "Image") as bar:
@@ -141,8 +145,6 @@ def _check_inputs(grid: Grid, kspace: KSpace, motion: Motion | None, start: Imag
         return
     if len(require_motion(motion)) != len(kspace):
         raise ValueError(f"motion has {len(motion)} frames, but the k-space has {len(kspace)}: select the same frames.")
-    if motion.shift is not None:
-        raise ValueError("motion has a tracker's shift, which an image cannot take: fit the frames with reconstruct.")
     if not has_field_of_view(motion, grid):
         raise ValueError("motion has another field of view than the image: use the motion of this scan.")
 

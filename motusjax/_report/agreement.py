@@ -12,6 +12,7 @@ from .._inputs.kspace import KSpace
 from .._inputs.pooling import density_weights
 from .._models import Model
 from .._models.penalties import Bending
+from .._motion.motion import flat_parameters
 from .._result.result import examples_of, signal_options
 from .._result.verdicts import verdicts
 from .._solve import Problem
@@ -90,7 +91,7 @@ def _modelled(content: Content, example: Example) -> Complex[np.ndarray, "n C M"
         **signal_options(result),
     )
     operator = operator_for_any_trajectory(problem, example.samples.shape[-1])
-    parameters = np.asarray(result.motion.parameters, real_dtype())[example.frames.astype(int)]
+    parameters = np.asarray(flat_parameters(result.motion), real_dtype())[example.frames.astype(int)]
     frames = zip(parameters, example.trajectory.astype(real_dtype()), strict=True)
     predicted = np.stack([_samples(operator, result.motion.model, *frame) for frame in frames])
     samples = Samples.weighted(*example[1:], None, content.grid, plan_of(problem).ramp)  # type: ignore[call-arg]

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._inputs.grid import Grid, bounded_grid
 from .._models import BSpline, Model, is_low_rank
-from .._models.base import probe_grid
+from .._models.base import checked_displacement, field_of, probe_grid, rest_parameters
 from .._models.penalties import Penalty
 from .._support.arrays import real_dtype
 
@@ -33,13 +33,13 @@ def computations(model: Model, penalties: Sequence[Penalty], grid: Grid) -> list
     if is_low_rank(model) and model.components is None:
         # It has no displacement before it is fitted.
         return computations(BSpline(), penalties, grid)
-    found, rest = [], np.asarray(model.initial(grid), real_dtype())
+    found, rest = [], np.asarray(rest_parameters(model, grid), real_dtype())
     if _is_users(model):
         points = bounded_grid(grid, 4).points.reshape(-1, grid.ndim).astype(real_dtype())
-        found += [rest, _traced(lambda values, at: model.displacement(values, at, grid), rest, points)]
+        found += [rest, _traced(lambda values, at: checked_displacement(model, values, at, grid), rest, points)]
 
     def cost(penalty: Penalty, values: Any) -> Any:
-        return penalty(model.field_on_grid(values, grid, probe_grid(model, grid, 2)))
+        return penalty(field_of(model, values, grid, probe_grid(model, grid, 2)))
 
     return found + [_traced(partial(cost, penalty), rest) for penalty in penalties if _is_users(penalty)]
 

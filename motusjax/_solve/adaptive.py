@@ -4,7 +4,7 @@ import numpy as np
 
 from .._inputs.grid import anatomical_length
 from .._models import Model
-from .._models.base import is_free_form
+from .._models.base import is_free_form, rest_parameters
 from .._models.detail import fitted_spline, with_supported_knots
 from .._models.penalties import Bending, Penalty, rescaled, resolution_bending, total_weight
 from .._support.arrays import changed
@@ -26,7 +26,7 @@ def left_to_data(problem: Problem, stored: Model | None = None) -> Problem:
     smoothed = total_weight(problem.penalties, "bending") + total_weight(problem.penalties, "sliding") > 0
     # Given penalties, or none at all, were meant for the default knots.
     own = with_supported_knots(model, grid, plan.supported) if plan.own_penalties else model
-    apart = stored is not None and np.shape(stored.initial(grid)) != np.shape(own.initial(grid))
+    apart = stored is not None and np.shape(rest_parameters(stored, grid)) != np.shape(rest_parameters(own, grid))
     return replanned(
         changed(problem, model=stored if apart else own),
         adaptive=bool(plan.own_penalties and plan.iterations and deformable and smoothed),

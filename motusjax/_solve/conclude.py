@@ -8,6 +8,7 @@ from .._evidence import Example, Record
 from .._evidence.examples import example_of
 from .._inputs.image import Image
 from .._models import is_low_rank
+from .._models.base import hook
 from .._models.penalties import total_weight
 from .._motion import Motion
 from .._result.result import Result
@@ -46,7 +47,7 @@ def as_result(problem: Problem, fits: FrameFits, reference: Image | None = None,
 def _chosen(problem: Problem, fits: FrameFits) -> dict[str, float]:
     """The prior in a few numbers. The factors are geometric means over the image and the frames."""
     model = problem.model
-    found = {"knot_spacing": float(np.max(model.feature_size(problem.reference.grid)))}
+    found = {"knot_spacing": float(np.max(hook(model, "feature_size")(problem.reference.grid)))}
     if is_low_rank(model):
         found["rank"] = int(np.any(fits.parameters, 0).sum())
     assert fits.stiffness is not None

@@ -12,7 +12,7 @@ from .._forward import Operator
 from .._forward.data_term import Samples
 from .._inputs.grid import Grid, anatomical_length
 from .._models import Model
-from .._models.base import Parameters
+from .._models.base import Parameters, bounds_of
 from .._models.field import Stiffness
 from .._models.penalties import Penalty
 from .._support.arrays import AnyArray, namespace, real_dtype, squared_modulus
@@ -118,7 +118,7 @@ def _summarised(outcome: Outcome, budget: Budget, samples: Samples, grid: Grid, 
 
 
 def _flat_bounds(objective: Objective) -> tuple[Vector, Vector] | None:
-    bounds = objective.model.parameter_bounds(objective.grid)
+    bounds = bounds_of(objective.model, objective.grid)
     return bounds and (jnp.asarray(np.ravel(bounds[0]), real_dtype()), jnp.asarray(np.ravel(bounds[1]), real_dtype()))
 
 

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from .._evidence.cells import held_out
 from .._forward.data_term import Samples
-from .._models.base import is_free_form
+from .._models.base import converted, hook, is_free_form
 from .._models.bspline import is_spline
 from .._support.arrays import AnyArray, is_traced, real_dtype, squared_modulus
 from .._support.compiling import outermost
@@ -49,8 +49,8 @@ class LevelFitter:
         budget = Budget(np.asarray(iterations, np.int32), np.asarray(tolerance, real_dtype()))
         guided = coarse and (is_spline(model) or is_free_form(model, grid))
         penalties = self._problem.penalties + ((coarse_guide(self._problem, resolution),) if guided else ())
-        own = self.model.coarse_model(grid, resolution) if coarse else self.model
-        first = start if own is model else own.convert_parameters(start, model, grid)
+        own = hook(self.model, "coarse_model")(grid, resolution) if coarse else self.model
+        first = start if own is model else converted(own, start, model, grid)
         frames = (samples or self.samples[index], self._first_stiffness if stiffness is None else stiffness, first)
         arguments = (own, self._operators[index], penalties, *frames, budget)
         if self._on_host:
@@ -62,12 +62,12 @@ class LevelFitter:
             return fit
         # Only a coarse level's change is handed on, which keeps detail of the start that its model cannot hold.
         kept, fitted = (start, fit.parameters - first) if coarse else (0, fit.parameters)
-        return fit._replace(parameters=kept + model.convert_parameters(fitted, own, grid))  # type: ignore[arg-type]
+        return fit._replace(parameters=kept + converted(model, fitted, own, grid))  # type: ignore[arg-type]
 
     def own_parameters(self, parameters: AnyArray) -> AnyArray:
         """The problem's parameters as those of the model that is fitted."""
         model, grid = self._problem.model, self._problem.reference.grid
-        return parameters if self.model is model else self.model.convert_parameters(parameters, model, grid)
+        return parameters if self.model is model else converted(self.model, parameters, model, grid)
 
     def unseen_costs(self, index: int, start: AnyArray, still: LevelFit) -> Float[np.ndarray, "frames 2"]:
         """Of held-out samples: with no motion, and after fitting the level again without them."""

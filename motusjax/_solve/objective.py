@@ -14,7 +14,7 @@ from .._forward.data_term import Samples
 from .._inputs.grid import Grid
 from .._inputs.kspace import KSpace, outside_samples
 from .._models import Model
-from .._models.base import Parameters, probe_grid
+from .._models.base import Parameters, field_of, probe_grid
 from .._models.field import Stiffness, with_stiffness
 from .._models.penalties import Penalty
 from .._models.scaling import Scaling, preconditioner
@@ -83,7 +83,7 @@ class Objective(eqx.Module):
     def terms(self, parameters: Parameters) -> tuple[Complex[Array, " n"], Float[Array, ""], Misfit]:
         """The weighted residual, the sum of the penalties, and the misfit."""
         predicted, penalty = self.sampled(self.model, parameters)
-        field = self.model.field_on_grid(parameters, self.grid, probe_grid(self.model, self.grid, 2))
+        field = field_of(self.model, parameters, self.grid, probe_grid(self.model, self.grid, 2))
         field = with_stiffness(field, self.stiffness)
         for term in self.penalties:
             if jnp.ndim(cost := term(field)):

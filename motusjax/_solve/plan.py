@@ -17,6 +17,7 @@ from .._inputs.grid import Grid, anatomical_length
 from .._inputs.image import Image
 from .._inputs.kspace import KSpace
 from .._models import Model, is_affine
+from .._models.base import bounds_of, rest_parameters
 from .._models.detail import finest_resolution
 from .._support.arrays import AnyArray, choice, positive_number, real_dtype, whole_number
 from .fit import HOST_LBFGS, OPTIMISERS
@@ -144,8 +145,8 @@ def make_plan(
     volume_per_sample = grid.fov.prod() / max(count for _, count in footprints)
     supported = float(max(0.5 / finest.max(), volume_per_sample ** (1 / grid.ndim)))
 
-    few = np.size(model.initial(grid)) <= _FEW_PARAMETERS
-    usual_optimiser = "levenberg-marquardt" if few else HOST_LBFGS if model.parameter_bounds(grid) is None else "lbfgs"
+    few = np.size(rest_parameters(model, grid)) <= _FEW_PARAMETERS
+    usual_optimiser = "levenberg-marquardt" if few else HOST_LBFGS if bounds_of(model, grid) is None else "lbfgs"
     large = np.prod(2 * finest * grid.fov) > _MANY_VOXELS
     usual_tolerance, usual_accuracy = (1e-5, 1e-4) if few else (2e-3, 1e-2) if large else (2e-4, 1e-3)
     accuracy = transform_accuracy(accuracy, usual_accuracy)

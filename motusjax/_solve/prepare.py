@@ -30,7 +30,7 @@ def prepare(problem: Problem) -> Prepared:
     if plan.levels[-1].voxels is None:
         band = plan.spectrum_band(grid)
         tables = [None if part is None else Spectrum(part[None], grid, band, plan.accuracy) for part in (moving, still)]
-        tissue = TissueSpectrum(*tables, plan.conserve)  # type: ignore[call-arg, arg-type]
+        tissue = TissueSpectrum(*tables, grid, plan.conserve)  # type: ignore[call-arg, arg-type]
     operators = []
     for level in plan.levels:
         if (voxels := level.voxels) is not None:

@@ -12,7 +12,7 @@ from .._inputs.band import check_dimensions
 from .._inputs.image import Image, require_image
 from .._inputs.kspace import KSpace, require_kspace
 from .._models import Model
-from .._models.base import require_model
+from .._models.base import require_model, rest_parameters
 from .._models.detail import check_knots
 from .._models.hook_checks import check_hooks
 from .._models.penalties import Penalty
@@ -161,7 +161,7 @@ def replanned(problem: Problem, **changes: Any) -> Problem:
 
 
 def parameter_count(problem: Problem) -> int:
-    return int(np.size(problem.model.initial(problem.reference.grid)))
+    return int(np.size(rest_parameters(problem.model, problem.reference.grid)))
 
 
 def frame_bytes(problem: Problem) -> float:

@@ -1,11 +1,12 @@
 """The whole fit of a problem's frames, coarse to fine, as a pure function."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._evidence import Deformation, Evidence
 from .._evidence.deformation import deformation
@@ -14,6 +15,7 @@ from .._forward.data_term import Samples
 from .._models import Model
 from .._models.penalties import Penalty
 from .._motion import Motion
+from .._motion.motion import flat_parameters
 from .._result.result import Result
 from .._result.status import FAILED, Status
 from .._support.arrays import AnyArray, is_traced, namespace, real_dtype
@@ -49,11 +51,11 @@ def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[ja
     return as_result(problem, fit_frames(problem, prepare(problem), first, devices and tuple(devices)))  # type: ignore[arg-type]
 
 
-def objective(problem: Problem, parameters: ArrayLike) -> Float[Array, " frames"]:
+def objective(problem: Problem, parameters: Any) -> Float[Array, " frames"]:
     """What `solve` minimises at its finest level, in mm², for `(frames, ...)` parameters of the problem's model."""
     plan, grid = plan_of(_required(problem)), problem.reference.grid
     motion = Motion(problem.model, parameters, grid)
-    values = motion.parameters.astype(real_dtype())
+    values = flat_parameters(motion).astype(real_dtype())
     if len(values) != len(problem.kspace):
         raise ValueError(f"parameters has {len(values)} frames, but the k-space has {len(problem.kspace)}.")
     samples = select_samples(problem.kspace, plan.levels[-1], grid, plan.ramp)

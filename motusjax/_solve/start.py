@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 from .._inputs.grid import Grid, bounded_grid, tiling_grid
 from .._inputs.image import Image
 from .._models import Model
-from .._models.base import Parameters, feature_counts, is_free_form, no_motion
+from .._models.base import Parameters, feature_counts, field_of, is_free_form, no_motion, rest_parameters
 from .._models.bspline import is_spline, knots_of
 from .._models.scaling import preconditioner
 from .._motion import Motion
-from .._motion.motion import has_field_of_view
+from .._motion.motion import flat_parameters, has_field_of_view
 from .._motion.placement import same_axes
 from .._support.arrays import AnyArray, along_axes, namespace, real_dtype
 from .outcome import Budget
@@ -26,9 +26,9 @@ def start_parameters(
     """The parameters of `model` that come closest to `start`, for each frame."""
     found: AnyArray
     if start is None:
-        found = np.asarray(model.initial(grid), real_dtype())[None]
+        found = np.asarray(rest_parameters(model, grid), real_dtype())[None]
     elif checked_start(start, grid, frames).grid == grid and _is_same(start.model, model):
-        found = start.parameters.astype(real_dtype())
+        found = flat_parameters(start).astype(real_dtype())
     else:
         found = _converted(start, model, grid)
     return namespace(found).broadcast_to(found, (frames, *found.shape[1:]))
@@ -59,17 +59,17 @@ def _converted(start: Motion, model: Model, grid: Grid) -> Float[Array, " frames
     at = tiling_grid(grid, 2 * feature_counts(model, grid) + 6) if free else bounded_grid(grid, 16)
 
     def convert(parameters: Parameters) -> Parameters:
-        target = start.model.field_on_grid(parameters, start.grid, at).displacement
+        target = field_of(start.model, parameters, start.grid, at).displacement
         if is_spline(model):
             inverses = [np.linalg.pinv(basis).astype(real_dtype()) for basis in knots_of(model, grid).bases(at)]
             return jnp.moveaxis(along_axes(target, inverses), 0, -1)
         origin, precondition = no_motion(model, grid), preconditioner(model, grid, ())
 
         def misfit(step: Array) -> tuple[Array, None]:
-            field = model.field_on_grid(origin + precondition(step.reshape(origin.shape)), grid, at)
+            field = field_of(model, origin + precondition(step.reshape(origin.shape)), grid, at)
             return ((field.displacement - target) ** 2).sum(-1).mean(), None
 
         budget = Budget(np.int32(200), real_dtype().type(1e-7))  # type: ignore[arg-type]
         return origin + precondition(lbfgs(misfit, jnp.zeros(origin.size), budget).point.reshape(origin.shape))
 
-    return jax.lax.map(convert, jax.lax.stop_gradient(jnp.asarray(start.parameters, real_dtype())))
+    return jax.lax.map(convert, jax.lax.stop_gradient(jnp.asarray(flat_parameters(start), real_dtype())))

@@ -15,7 +15,7 @@ from .._evidence import Evidence
 from .._evidence.residual import before_fitting
 from .._inputs.grid import Grid, anatomical_length, make_grid
 from .._models import Model
-from .._models.base import probe_grid
+from .._models.base import field_of, probe_grid
 from .._models.field import BENDING, VOLUME, hats, mean_stiffness, on_shape, squared_bending
 from .._models.penalties import sliding_share, total_weight
 from .._support.arrays import AnyArray, along_axes, real_dtype
@@ -167,7 +167,7 @@ def _strain_energies(
     model: Model, parameters: Float[AnyArray, " fields *parameters"], grid: Grid
 ) -> tuple[Array, Array]:
     def one(values: Array) -> tuple[Array, Array]:
-        field = model.field_on_grid(values, grid, probe_grid(model, grid, 2))
+        field = field_of(model, values, grid, probe_grid(model, grid, 2))
         return squared_bending(field), (field.determinant - 1) ** 2
 
     return jax.lax.map(one, jnp.asarray(parameters))

@@ -31,26 +31,53 @@ class Monitor:
     Args:
         shells: How many shells of k-space the tracker uses.
         least_excess: The cost in mm² above the usual that is always allowed.
+        on_trial: The sequence may have changed since training. The first frames may then be noisier than the training
+            frames, and if most of them are unlike those, they take their place.
     """
 
-    def __init__(self, training: Evidence | None, shells: int, least_excess: float) -> None:
+    def __init__(self, training: Evidence | None, shells: int, least_excess: float, on_trial: bool = False) -> None:
         import scipy.optimize  # noqa: F401  Learning needs it, and must not hold up a frame to load it.
 
         self._least_excess, self._shells = least_excess, shells
         self._accepted: list[Residual] | None = [] if training is None else None
+        self._trial: list[Residual] | None = [] if on_trial and training is not None else None
         self._variance: np.ndarray | None = None
         if training is not None:
             self._learn(training)
 
     def allows(self, frame: Residual) -> bool:
+        return self._is_usual(frame, more_noise=self._trial is not None)
+
+    def observe(self, frame: Residual, accepted: bool) -> None:
+        """Take note of a frame whose coarse samples the model explains."""
+        if self._trial is None:
+            if accepted:
+                self._accept(frame)
+            return
+        self._trial.append(frame)
+        if len(self._trial) == _FEWEST:
+            frames, self._trial = self._trial, None
+            if 2 * sum(map(self._is_usual, frames)) < _FEWEST:
+                self._accepted = []
+                for one in frames:
+                    self._accept(one)
+
+    def _is_usual(self, frame: Residual, more_noise: bool = False) -> bool:
         if self._variance is None:
             return True
-        expected = frame.weight @ self._variance * self._trend(min(frame.distance, self._furthest))
+        variance = self._variance * self._trend(min(frame.distance, self._furthest))
+        if more_noise:
+            # Noise is white, and a fault follows the signal, which fades outwards: the outer half shows the noise.
+            outer = frame.weight.cumsum() >= frame.weight.sum() / 2
+            variance = variance + max(
+                (frame.cost - frame.weight * variance)[outer].sum() / frame.weight[outer].sum(), 0
+            )
+        expected = frame.weight @ variance
         # Fewer samples scatter more than the training frames' did.
         spread = max(self._spread * max(self._averages / frame.averages, 1) ** 0.5, 5 / frame.averages**0.5)
         return bool(frame.cost.sum() <= expected + max(spread * expected, self._least_excess))
 
-    def accept(self, frame: Residual) -> None:
+    def _accept(self, frame: Residual) -> None:
         if self._accepted is None or len(self._accepted) >= _LEARNED:
             return
         self._accepted.append(frame)

@@ -27,7 +27,15 @@ from .monitor import Monitor, Residual
 from .predictor import Predictor
 from .sampling import Sampler, Sampling
 from .setup import expansion_of, set_up
-from .training import DEFAULT_CONSERVE, DEFAULT_EDGES, DEFAULT_RAMP, checked_training, model_error_of, training_evidence
+from .training import (
+    DEFAULT_CONSERVE,
+    DEFAULT_EDGES,
+    DEFAULT_RAMP,
+    DEFAULT_RELEARN,
+    checked_training,
+    model_error_of,
+    training_evidence,
+)
 
 _STEPS = 8
 # The signal is linear over a step of this share of the resolution.
@@ -117,22 +125,26 @@ class Tracker:
         self._training, self._length = training_evidence(motion, coils), anatomical_length(grid)
         self._shells = int(shell_of(np.array([self._setup.band]), grid)[0])
         self._motion = changed(motion, model=on_device(motion.model), mask=on_device(motion.mask), _training=None)
-        self.reset()
+        self._from_result = isinstance(reference, Result)
+        self.reset(relearn=False)
 
-    def reset(self, *, relearn: bool = False) -> None:
+    def reset(self, *, relearn: bool = DEFAULT_RELEARN) -> None:
         """Forget the frames so far: where the body was, how far it had drifted, and their times.
 
         Args:
             relearn: From now on, judge frames against the next 64 and not against the training frames. That suits a
-                change of sequence, but a fault that those frames share goes unflagged.
+                change of sequence, but a fault that those frames share goes unflagged. If it is left out, a tracker
+                built from an image and a motion relearns only if its next eight frames are unlike the training.
         """
         self._last: Weights | None = None
-        self._training = None if relearn else self._training
+        undecided = relearn is DEFAULT_RELEARN
+        self._training = None if relearn and not undecided else self._training
         self._drift = Drift.at_start(self._setup.drifting * self._motion.grid.ndim, self._length)
         self._latest: _State | None = None
         self._latest_unflagged: _State | None = None
         self._predictor = Predictor(self._motion, np.linalg.inv(self._setup.prior.precision))
-        self._monitor = Monitor(self._training, self._shells, (_LEAST_FLAGGED * self._length) ** 2)
+        least_excess = (_LEAST_FLAGGED * self._length) ** 2
+        self._monitor = Monitor(self._training, self._shells, least_excess, undecided and not self._from_result)
 
     def update(
         self,
@@ -162,7 +174,8 @@ class Tracker:
         covariance = np.linalg.inv(fit.linear.curvature[0] / fit.scatter + fit.prior.precision)
         if fit.explained:
             self._last, self._drift = fit.parameters, self._drift.after(fit.parameters, covariance)
-            self._monitor.accept(fit.residual)
+        if fit.explains_coarse and fit.residual.weight.any():
+            self._monitor.observe(fit.residual, fit.explained)
         measured = frame.measured
         residual = (fit.cost / np.vdot(measured, measured).real) ** 0.5
         return self._recorded(_State(fit.parameters, covariance, float(residual), not fit.explained, time))

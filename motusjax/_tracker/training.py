@@ -37,6 +37,7 @@ class _Default:
 DEFAULT_CONSERVE: Any = _Default("brightness")
 DEFAULT_EDGES: Any = _Default("auto")
 DEFAULT_RAMP: Any = _Default(True)
+DEFAULT_RELEARN: Any = _Default(False)
 
 
 def checked_training(

@@ -15,9 +15,9 @@ from .._evidence.residual import before_fitting
 from .._inputs.grid import Grid, anatomical_length
 from .._inputs.image import Image
 from .._models import Model, is_low_rank
-from .._models.base import checked_displacement, is_free_form
+from .._models.base import checked_displacement, field_of, is_free_form
 from .._motion import Motion
-from .._motion.motion import training_record
+from .._motion.motion import flat_parameters, training_record
 from .._support.arrays import AnyArray, real_dtype
 from .contrast import Contrast, calibrated_contrast, matrix_power, scaled
 from .deformable import error_nodes, field_error, lumped
@@ -48,7 +48,9 @@ def fitted_errors(
 def _covariance(
     motion: Motion, frame: Evidence, tensors: Float[np.ndarray, "P d d"], points: Float[np.ndarray, "P d"]
 ) -> Float[np.ndarray, "n n"]:
-    slopes = np.asarray(_slopes(motion.model, motion.parameters[0], points.astype(real_dtype()), motion.grid), float)
+    slopes = np.asarray(
+        _slopes(motion.model, flat_parameters(motion)[0], points.astype(real_dtype()), motion.grid), float
+    )
     curvature = np.tensordot(slopes, scaled(tensors, matrix_power(frame.sensitivity, 0.5)) @ slopes, ((0, 1), (0, 1)))
     # With nothing measured, tissue may be anywhere in the field of view.
     vague = np.tensordot(slopes, slopes, ((0, 1), (0, 1))) / len(points) / motion.grid.fov.max() ** 2
@@ -62,7 +64,7 @@ def _covariance(
 def _penalised_error(
     motion: Motion, record: Record, frame: int, tensors: Float[np.ndarray, "nodes d d"], nodes: Grid
 ) -> ModelError:
-    own, field = record.frames.rows(frame), _field(motion.model, motion.parameters[0], motion.grid, nodes)
+    own, field = record.frames.rows(frame), _field(motion.model, flat_parameters(motion)[0], motion.grid, nodes)
     tensors = scaled(tensors, matrix_power(own.sensitivity, 0.5))
     terms = (field[None], record.stiffness, _factors(record.rows([frame])), nodes, anatomical_length(motion.grid))
     error = field_error(tensors, *terms)
@@ -115,7 +117,7 @@ def _field(model: Model, parameters: AnyArray, grid: Grid, nodes: Grid) -> Float
 
 @eqx.filter_jit
 def _on_nodes(model: Model, parameters: Any, grid: Grid, nodes: Grid) -> Float[Array, "*nodes d"]:
-    return model.field_on_grid(parameters, grid, nodes).displacement
+    return field_of(model, parameters, grid, nodes).displacement
 
 
 @eqx.filter_jit

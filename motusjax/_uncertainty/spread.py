@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inputs.grid import Grid
+from .._models.base import checked_displacement
 from .._motion.interpolation import interpolate_linearly
 from .._motion.maps import PointMaps
 from .._support.arrays import AnyArray, real_dtype
@@ -37,7 +38,7 @@ def deviations(
     parameters, at = jnp.asarray(maps.parameters[0], real_dtype()), jnp.asarray(points)
 
     def displacement(flat: Array) -> Array:
-        shifts = maps.model.displacement(flat[: parameters.size].reshape(parameters.shape), at, maps.grid)
+        shifts = checked_displacement(maps.model, flat[: parameters.size].reshape(parameters.shape), at, maps.grid)
         return maps._replace(shift=flat[parameters.size :] if len(flat) > parameters.size else None).where_moving(
             at, shifts
         )

@@ -261,19 +261,92 @@ def test_a_coarse_model_of_another_shape_needs_a_conversion():
         Zoom().convert_parameters(np.zeros((1, 2)), mj.Rigid(), GRID)
 
 
-@pytest.mark.parametrize(
-    "members",
-    [
-        {"__annotations__": {"feature_size": float}, "feature_size": 30.0},
-        {"__annotations__": {"coarse_model": mj.Model}},
-        {"__annotations__": {"parameter_bounds": tuple}, "parameter_bounds": eqx.field(static=True)},
-        {"step_scaling": property(lambda self: 1.0)},
-        {"affine_map": lambda self, parameters, grid: None},
-    ],
-)
-def test_a_member_that_only_shares_the_name_of_a_hook_is_refused(members):
-    with pytest.raises(TypeError, match=r"hides the hook .* rename it"):
-        subclass(Zoom, **members)
+HOOKS = [
+    "feature_size",
+    "parameter_bounds",
+    "field_on_grid",
+    "affine_map",
+    "coarse_model",
+    "convert_parameters",
+    "step_scaling",
+]
+
+
+@pytest.mark.parametrize("parent", [Zoom, mj.Rigid, mj.BSpline])
+@pytest.mark.parametrize("member", [30.0, property(lambda self: 30.0), lambda self, a, b, c, d: 30.0])
+def test_members_that_only_share_the_names_of_hooks_change_nothing(parent, member, phantom, kspace):
+    fields = {"__annotations__": dict.fromkeys(HOOKS, float)} if member == 30.0 else {}
+    models = [
+        kind(**arguments(parent)) for kind in (parent, subclass(parent, **dict.fromkeys(HOOKS, member), **fields))
+    ]
+    values = np.random.default_rng(0).normal(0, 0.05, (1, *np.shape(models[0].initial(phantom.grid))))
+    problems = [mj.Problem(phantom.reference, kspace, model) for model in models]
+    assert np.allclose(*(mj.objective(problem, values) for problem in problems))
+    assert np.allclose(*(preconditioner(model, phantom.grid, ()).factors for model in models))
+
+
+def test_a_field_with_a_hooks_name_needs_no_default():
+    class Scaled(Zoom):
+        feature_size: float
+        coarse_model: float
+
+    assert Scaled(1.0, 2.0).coarse_model == 2.0
+    assert np.allclose(mj.Motion(Scaled(1.0, 2.0), [[0, 1, 2]], GRID).displacement(), [1, 2])
+    with pytest.raises(TypeError, match="missing"):
+        Scaled()
+
+
+def test_a_method_that_misses_a_hooks_arguments_is_pointed_out(caplog):
+    subclass(Zoom, parameter_bounds=lambda self: None)
+    assert "Own.parameter_bounds lacks the arguments" in caplog.text
+
+
+@pytest.mark.parametrize("counts", [(13, 14), (23, 25)], ids=["default knots", "halved"])
+def test_default_splines_read_coefficients_on_the_knots_that_they_were_fitted_on(counts):
+    # Coefficients that sample a linear field at their knots reproduce it.
+    knots = (low + (np.arange(n) - 1) * fov / (n - 3) for n, low, fov in zip(counts, GRID.low, GRID.fov, strict=True))
+    values, points = 0.1 * np.stack(np.meshgrid(*knots, indexing="ij"), -1), jnp.asarray(GRID.points.reshape(-1, 2))
+    assert np.allclose(mj.BSpline().displacement(values, points, GRID), 0.1 * points, atol=1e-4)
+    assert np.allclose(mj.BSpline().field_on_grid(values, GRID, GRID).displacement, 0.1 * GRID.points, atol=1e-4)
+    assert np.allclose(
+        mj.Motion(mj.LowRank(1, components=values[None]), [[2]], GRID).transform(points), 1.2 * points, atol=1e-4
+    )
+    with pytest.raises(ValueError, match=r"result\.motion\.model"):
+        mj.BSpline().displacement(values[1:], points, GRID)
+
+
+class NamedZoom(mj.Model):
+    def initial(self, grid):
+        return {"size": 0.0, "shift": np.zeros(2), "times": 1}
+
+    def displacement(self, parameters, points, grid):
+        return parameters["times"] * parameters["size"] * points + parameters["shift"][None]
+
+    def parameter_bounds(self, grid):
+        return {"size": -0.5, "shift": np.full(2, -30.0)}, {"size": 0.5, "shift": np.full(2, 30.0)}
+
+
+def test_parameters_may_be_a_pytree(tmp_path):
+    values = {"size": np.array([0.1, 0.0]), "shift": np.array([[1.0, 2], [3, 4]])}
+    motion, point = mj.Motion(NamedZoom(), values, GRID), [[10.0, -20]]
+    motion.save(tmp_path / "motion.h5")
+    for one in (motion, mj.load(tmp_path / "motion.h5", model=NamedZoom()).motion):
+        assert np.allclose(one.transform(point), [[[12, -20]], [[13, -16]]])
+        assert len(one) == 2 and np.allclose(one[1].parameters["shift"], [[3, 4]]) and "3 parameters" in repr(one)
+    slopes = jax.grad(lambda tree: mj.Motion(NamedZoom(), tree, GRID).transform(point).sum())(values)
+    assert np.allclose(slopes["size"], -10) and np.allclose(slopes["shift"], 1)
+    with pytest.raises(ValueError, match=r"parameters\['shift'\] is missing"):
+        mj.Motion(NamedZoom(), {"size": values["size"]}, GRID)
+    with pytest.raises(ValueError, match="frame axis of all leaves"):
+        mj.Motion(NamedZoom(), values | {"size": np.zeros(3)}, GRID)
+
+
+@slow
+def test_a_pytree_is_fitted_as_its_flat_twin_is(phantom, kspace, tmp_path):
+    tree, flat = (mj.reconstruct(phantom.reference, kspace, model) for model in (NamedZoom(), Zoom()))
+    assert np.allclose(tree.motion.parameters["shift"], flat.motion.parameters[:, 1:], atol=0.02)
+    assert np.allclose(tree.uncertainty([[0, 0]]), flat.uncertainty([[0, 0]]), rtol=0.05)
+    mj.report(tree, tmp_path / "report.html")
 
 
 def test_a_hook_may_be_static_or_compiled():

@@ -93,3 +93,23 @@ def test_a_mask_holds_tissue_still_and_weights_leave_samples_out():
 def test_bad_input_names_its_cause(options, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         mj.reconstruct_image(BLANK, mj.KSpace(np.ones((2, 96)), spokes(2, 1)), **options)
+
+
+@pytest.mark.parametrize("coils", [1, 2])
+def test_a_trackers_shift_moves_the_body_under_the_coils(coils):
+    grid = mj.Image(np.zeros((32, 32)), 5.0).grid
+    k, shifts = mj.trajectories.cartesian(grid, 1), np.array([[0.0, 0], [12, -7], [-9, 4]])
+
+    def spot(points):
+        return np.exp(-((points - [10, -5]) ** 2).sum(-1) / 15**2)
+
+    def maps(points):
+        return np.stack([np.exp(side * points[..., 0] / 80) for side in ((0,), (-1, 1))[coils - 1]])
+
+    waves = np.exp(-2j * np.pi * grid.points @ k.T)
+    samples = [np.tensordot(maps(grid.points) * spot(grid.points - shift), waves, 2) for shift in shifts]
+    motion = mj.Motion(mj.Rigid(), np.zeros((3, 3)), grid, shift=shifts)
+    calibration = mj.Coils(np.eye(coils), maps(grid.points))
+    field_of_view, kspace = mj.Image(np.zeros(grid.shape), 5.0), mj.KSpace(np.stack(samples), k)
+    found = mj.reconstruct_image(field_of_view, kspace, motion=motion, coils=calibration, smoothness=0)
+    assert np.abs(found.array - spot(grid.points)).max() < 0.02

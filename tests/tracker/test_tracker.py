@@ -109,8 +109,23 @@ def test_a_frame_is_judged_by_the_training_frames_from_the_first_on_unless_relea
     tracker = mj.Tracker(scenes.result(), trajectory=scenes.SPOKES)
     loud = scenes.later()[0].kspace(scenes.SPOKES[scenes.FRAMES :], noise=0.25)
     assert all(estimate.flagged for estimate in follow(tracker, loud, 12))
+    tracker.reset()
+    assert all(estimate.flagged for estimate in follow(tracker, loud, 12))
     tracker.reset(relearn=True)
     assert sum(estimate.flagged for estimate in follow(tracker, loud, 30)) <= 1
+
+
+def test_after_a_reset_another_sequence_is_learned_but_a_fault_is_still_flagged(tracker):
+    phantom, quiet = scenes.later()
+    loud = phantom.kspace(scenes.SPOKES[scenes.FRAMES :], noise=0.25)
+    assert tracker.update(torn(quiet.samples[0], quiet.trajectory[0]), quiet.trajectory[0]).flagged
+    assert sum(estimate.flagged for estimate in follow(tracker, loud, 70)) <= 1
+    # Frames like the training's leave it in force.
+    tracker.reset()
+    assert not any(estimate.flagged for estimate in follow(tracker, quiet, 8))
+    assert all(estimate.flagged for estimate in follow(tracker, loud, 12))
+    tracker.reset(relearn=False)
+    assert all(estimate.flagged for estimate in follow(tracker, loud, 12))
 
 
 def test_updates_compile_nothing_and_a_deep_breath_leaves_the_table(tracker, caplog):

@@ -12,6 +12,7 @@ from ..._models import is_affine
 from ..._result.result import Result
 from ..._result.summary import model_name
 from .._patient import Patient
+from .._read.common.messages import log
 
 
 def transform_writer(result: Result, inverse: bool) -> Callable[[int, Path], None]:
@@ -24,7 +25,10 @@ def transform_writer(result: Result, inverse: bool) -> Callable[[int, Path], Non
             "use the format itk."
         )
     if motion.mask is not None:
-        raise ValueError("A transform file would also move what the fit's mask held still: use the format itk.")
+        log.warning(
+            "The transform files hold only inside the fit's mask, and would also move what it held still: the format "
+            "itk has the whole field."
+        )
     n = 2 if patient.flat else 3
     matrices = patient.matrices(np.asarray(motion.matrix))[:, :n, :n]
     translations = patient.vectors(np.asarray(motion.translation, float))[:, :n]
