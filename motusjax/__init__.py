@@ -1,26 +1,34 @@
 """3D body motion straight from a sliver of MRI k-space and one reference image."""
 
 from . import coils, io, phantoms, trajectories
-from ._analysis import GradientCheck, check_gradient, cramer_rao, design_trajectory
-from ._choose import choose_penalties
-from ._corrections import Coils, Corrections
-from ._forward import signal
-from ._inputs.grid import Grid
-from ._inputs.image import Geometry, Image
-from ._inputs.kspace import KSpace
-from ._models import Affine, BSpline, LowRank, Model, Rigid
+from ._calibration.corrections import Coils, Corrections
+from ._calibration.navigator import breathing_signal
+from ._core.gradient_check import GradientCheck, check_gradient
+from ._core.grid import Grid
+from ._core.image import Geometry, Image
+from ._core.kspace import KSpace
+from ._fit.cramer_rao import cramer_rao, design_trajectory
+from ._fit.image import reconstruct_image
+from ._fit.problem import Problem
+from ._fit.raw import reconstruct_raw
+from ._fit.reconstruct import choose_penalties, reconstruct
+from ._fit.result import Result, load
+from ._fit.solve import objective, solve
+from ._fit.tracker.tracker import Estimate, Tracker
+from ._models.affine import Affine, Rigid
+from ._models.bspline import BSpline
 from ._models.field import Field
+from ._models.low_rank import LowRank
+from ._models.model import Model
 from ._models.penalties import Bending, Curvature, Folding, Penalty, Sliding, TotalVariation, VolumeChange
-from ._motion import Inversion, Motion
-from ._reconstruct import reconstruct
-from ._reference import breathing_signal, reconstruct_image, reconstruct_raw
-from ._report import report
-from ._result.result import Result, load
-from ._result.status import Status
-from ._simulate import simulate
-from ._solve import Problem, objective, solve
-from ._targets import accumulate, warp
-from ._tracker import Estimate, Tracker
+from ._motion.inversion import Inversion
+from ._motion.motion import Motion
+from ._operator.signal import signal
+from ._posterior.verdicts import Status
+from ._report.page import report
+from ._targets.dose import accumulate
+from ._targets.warping import warp
+from .phantoms._simulate import simulate
 
 __all__ = [
     "Affine",

@@ -6,8 +6,8 @@ For a series of radial frames, make all the spokes at once and reshape them to `
 import numpy as np
 from jaxtyping import Float
 
-from ._inputs.grid import Grid, centred_grid
-from ._support.arrays import positive_number, whole_number
+from ._core.arrays import positive_number, whole_number
+from ._core.grid import Grid, centred_grid
 
 __all__ = ["cartesian", "golden_angle", "golden_means", "spiral", "stack_of_stars"]
 

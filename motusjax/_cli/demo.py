@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import phantoms, trajectories
-from .._models import BSpline
-from .._reconstruct import reconstruct
+from .._fit.reconstruct import reconstruct
+from .._models.bspline import BSpline
 from .._report.comparison import draw_comparison, is_comparison
 from .arguments import add_output
 from .console import say

@@ -4,11 +4,11 @@ import argparse
 from typing import Any
 
 from .. import io
-from .._inputs.image import Image
-from .._result.result import load
+from .._core.image import Image
+from .._fit.result import load
 from ..io._read._targets import read_targets
-from ..io._write import FORMATS, earlier_files
 from ..io._write._bids import sidecar_of
+from ..io._write._export import FORMATS, earlier_files
 from .arguments import (
     add_frame_options,
     add_output,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import io
-from .._inputs.image import Image
+from .._core.image import Image
 from ..io._read._targets import read_targets
 from .arguments import add_point, add_registered, flag, given, path, typed_points, variable_flag
 

@@ -6,7 +6,10 @@ from collections.abc import Callable
 
 import motusjax
 
-from .._models import Affine, BSpline, LowRank, Model, Rigid
+from .._models.affine import Affine, Rigid
+from .._models.bspline import BSpline
+from .._models.low_rank import LowRank
+from .._models.model import Model
 from .._models.penalties import Penalty
 from .arguments import count, given, refuse_options, unique
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..io._read.common.text import header_lines
 from ..io._read.formats import START
-from ..io._read.formats.dicom import is_dicom
+from ..io._read.formats.dicom.files import is_dicom
 from ..io._read.formats.dicom.structures import is_structure_set
 
 Inputs = Iterable[Path | None]

@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from .. import io
-from .._inputs.image import Image
-from .._reference.image import blank_like
+from .._core.image import Image
+from .._fit.image import blank_like
 from ..io._read.formats import identify, refusal
 from .arguments import count, flag, given, path, unique, variable_flag
 

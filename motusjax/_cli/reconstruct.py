@@ -11,15 +11,13 @@ import numpy as np
 import motusjax
 
 from .. import io
-from .._forward import CONSERVED
-from .._forward.edges import EDGES
-from .._fourier import BACKENDS
-from .._inputs.image import Image
+from .._core.arrays import changed
+from .._core.image import Image
+from .._fit.result import Result, fit_failed, record_of, result_facts
+from .._models.field import CONSERVED
 from .._motion.display import aligned
-from .._result.result import Result, record_of
-from .._result.summary import result_facts
-from .._result.verdicts import fit_failed
-from .._support.arrays import changed
+from .._operator.fourier.transform import BACKENDS
+from .._operator.resampling import EDGES
 from . import hosts
 from .arguments import (
     add_kspace_options,

@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from .._report import report
-from .._result.result import load
+from .._fit.result import load
+from .._report.page import report
 from .arguments import add_output, path
 from .console import say
 from .masks import add_target_options, targets_from

@@ -5,8 +5,8 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from .._result.result import Result
-from .._solve.checkpoint import LABEL, DamagedChunkError, OtherInputsError
+from .._fit.checkpoint import LABEL, DamagedChunkError, OtherInputsError
+from .._fit.result import Result
 from .console import is_first_process
 from .outputs import Inputs
 

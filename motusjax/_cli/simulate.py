@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from .. import io
-from .._simulate import simulate
+from ..phantoms._simulate import simulate
 from .arguments import add_output, add_spacing, given, path
 from .console import say
 from .outputs import output_file

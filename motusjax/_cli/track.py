@@ -9,13 +9,13 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .. import io
-from .._inputs.kspace import KSpace
-from .._models import is_low_rank
+from .._core.atomic import PathLike
+from .._core.kspace import KSpace
+from .._fit.result import Result, load
+from .._fit.tracker.tracker import Estimate, Tracker
+from .._models.low_rank import is_low_rank
 from .._report.content import Content
-from .._result.result import Result, load
-from .._support.atomic import PathLike
 from .._targets.target import Target, point_target, targets_of
-from .._tracker import Estimate, Tracker
 from ..io._patient import Patient
 from .arguments import add_kspace_options, given, kspace_options, path, seconds
 from .console import say

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .. import io
-from .._inputs.image import Image
-from .._motion.frame_of_reference import require_geometry
-from .._motion.labels import looks_like_labels, split_labels
-from .._result.result import Result, load
-from .._support.progress import progress_bar
-from .._targets import accumulate, warp
+from .._core.image import Image, require_geometry
+from .._core.resources import progress_bar
+from .._fit.result import Result, load
+from .._motion.regions import looks_like_labels, split_labels
+from .._targets.dose import accumulate
+from .._targets.warping import warp
 from ..io._frames import chosen_frames
 from ..io._read._structures import structure_mask, structure_named, structures_in
 from ..io._read.formats import identify

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs.grid import Grid
-from .._support.arrays import positive_number
-from .base import Model, Parameters, defined_in, hook_owner, is_affine
+from .._core.arrays import positive_number
+from .._core.grid import Grid
+from .model import Model, Parameters, defined_in, hook_owner, is_affine
 
 
 def _affine_map(model: Model, parent: type[Model]) -> Callable[..., tuple[Array, Array]]:

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs.grid import Grid
-from .._support.arrays import AnyArray, along_axes, namespace, real_dtype
-from .._support.small_matrices import determinant
+from .._core.arrays import AnyArray, along_axes, determinant, namespace, real_dtype
+from .._core.grid import Grid
 
 Axes = tuple[int, ...]
 DerivativePairs = Sequence[tuple[Axes, Axes]]
@@ -106,3 +105,6 @@ def on_shape(values: Float[AnyArray, "*nodes"], shape: tuple[int, ...]) -> Float
 def hats(nodes: int, points: int) -> Float[np.ndarray, "points nodes"]:
     distance = np.linspace(0, nodes - 1, points)[:, None] - np.arange(nodes)
     return np.maximum(1 - np.abs(distance), 0).astype(real_dtype())
+
+
+CONSERVED = ("mass", "brightness")

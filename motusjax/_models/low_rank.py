@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._inputs.grid import Grid
-from .._support.arrays import AnyArray, changed, numeric, whole_number
-from .base import Model, Parameters, defined_in
+from .._core.arrays import AnyArray, changed, numeric, whole_number
+from .._core.grid import Grid
 from .bspline import BSpline, close_counts
 from .field import Field
+from .model import Model, Parameters, defined_in
 from .penalties import Penalty
 
 # The components that are tried if the rank is left to the data, and the fewest that are kept.

@@ -8,6 +8,7 @@ then a pure number that does not depend on the image's intensity, its voxel coun
 
 import abc
 import itertools
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -15,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs.grid import Grid, anatomical_length
-from .._support.arrays import AnyArray, changed, is_traced, namespace, numeric, real_dtype
+from .._core.arrays import AnyArray, changed, is_traced, namespace, numeric, real_dtype
+from .._core.grid import Grid, anatomical_length
 from .field import BENDING, VOLUME, Field, local_stiffness, mean_product, overall_stiffness, slopes, squared_bending
 
 # Strains below this are penalised quadratically, which keeps total variation differentiable.
@@ -137,3 +138,11 @@ def total_weight(penalties: tuple[Penalty, ...], role: str) -> Float[AnyArray, "
 def sliding_share(bending: Float[np.ndarray, "..."], length: float) -> Float[np.ndarray, "..."]:
     """The share of its weight with which `Sliding` still resists a field of that `squared_bending`."""
     return 1 / (1 + bending * (length / INTERFACE_STRAIN) ** 2)
+
+
+def checked_penalties(penalties: Penalty | Iterable[Penalty]) -> tuple[Penalty, ...]:
+    terms = tuple(penalties) if isinstance(penalties, Iterable) else (penalties,)
+    for term in terms:
+        if not isinstance(term, Penalty):
+            raise TypeError(f"penalties must hold motusjax.Penalty objects such as Bending(0.01), not {term!r}.")
+    return terms

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._support.arrays import AnyArray, namespace, numeric
+from .._core.arrays import AnyArray, namespace, numeric
 
 
 def is_array_like(value: Any) -> bool:

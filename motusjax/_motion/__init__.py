@@ -1,6 +1,1 @@
-"""Using a motion: transform, invert, warp."""
-
-from .inversion import Inversion
-from .motion import Motion
-
-__all__ = ["Inversion", "Motion"]
+"""Using a motion: transform, invert, warp, save."""

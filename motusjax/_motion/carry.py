@@ -5,11 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.grid import anatomical_length
-from .._support.arrays import along_axes
-from .labels import Region
+from .._core.arrays import along_axes
+from .._core.grid import anatomical_length
 from .motion import Motion, warn_if_not_inverted
-from .voxels import LINEAR_DISTANCE, Voxels
+from .regions import LINEAR_DISTANCE, Region, Voxels
 
 Points = Float[np.ndarray, "... d"]
 

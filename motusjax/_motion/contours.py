@@ -4,9 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .carry import bounds
-from .labels import Region
 from .motion import Motion
-from .voxels import Voxels
+from .regions import Region, Voxels
 
 Outline = Float[np.ndarray, "n 2"]
 _FINE_ENOUGH = 1.0  # mm

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support.small_matrices import determinant, inverse
+from .._core.arrays import determinant, inverse
 
 _MOST_STEPS = 60
 Point = Float[Array, " d"]

@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._inputs.grid import Grid
-from .._models import Model
-from .._models.base import checked_displacement, field_of, grid_points, probe_grid
-from .._support.arrays import AnyArray, real_dtype
-from .._support.small_matrices import determinant
-from .interpolation import interpolate, interpolate_linearly, spline_coefficients
+from .._core import splines
+from .._core.arrays import AnyArray, along_axes, determinant, real_dtype
+from .._core.grid import Grid, grid_points
+from .._core.image import Placement
+from .._models.model import Model, checked_displacement, field_of, probe_grid
 from .inversion import Inversion, Point, invert_point
-from .placement import Placement
+
+# The compiled work of `Motion`: carrying points, fields and images through each frame's map.
+# With mass conserved, `warp` is Eq. 3 of the paper (docs/theory.md).
+
 
 _BLOCK_POINTS = 2048
 
@@ -33,6 +35,11 @@ class PointMaps(NamedTuple):
     shift: Float[Any, "*frames d"] | None
     mask: Float[Any, "*shape"] | None
     grid: Grid
+
+    def of_frames(self, frames: Any) -> "PointMaps":
+        return self._replace(
+            parameters=self.parameters[frames], shift=None if self.shift is None else self.shift[frames]
+        )
 
     def moving_share(self, points: Float[Array, "... d"]) -> Float[Array, "..."]:
         assert self.mask is not None
@@ -178,3 +185,32 @@ def _each_point(function: Callable[[Point], Any], points: Float[AnyArray, "P d"]
     # Padded to whole blocks: a remainder would be compiled a second time.
     padded = jnp.pad(points, ((0, -len(points) % _BLOCK_POINTS), (0, 0)))
     return jax.tree.map(lambda x: x[: len(points)], jax.lax.map(function, padded, batch_size=_BLOCK_POINTS))
+
+
+# Interpolation of an image at scattered points.
+
+
+def spline_coefficients(image: Inexact[Array, "*shape"]) -> Inexact[Array, "*counts 1"]:
+    """The natural cubic spline through every voxel."""
+    matrices = []
+    for count in image.shape:
+        voxels = np.arange(count, dtype=float)
+        conditions = np.vstack([splines.basis(voxels, count + 2), splines.basis(voxels[[0, -1]], count + 2, 2)])
+        inverse = np.linalg.inv(conditions)[:, :count]
+        # Far entries underflow to subnormal numbers, which are slow to multiply.
+        matrices.append(np.where(np.abs(inverse) > 1e-18, inverse, 0).astype(real_dtype()))
+    return jnp.asarray(along_axes(image, matrices))[..., None]
+
+
+def interpolate(coefficients: Inexact[Array, "*counts 1"], grid: Grid, point: Float[Array, " d"]) -> Inexact[Array, ""]:
+    """The image at `point` mm. Outside the grid it takes the nearest value."""
+    origin, spacing = (np.asarray(values, point.dtype) for values in (grid.origin, grid.spacing))
+    return splines.evaluate(coefficients, (point - origin) / spacing)[0]
+
+
+def interpolate_linearly(
+    values: Float[AnyArray, "*shape"], grid: Grid, points: Float[Array, "... d"]
+) -> Float[Array, "..."]:
+    """The same for `values` that must not overshoot, such as a mask."""
+    index = [(points[..., axis] - grid.origin[axis]) / grid.spacing[axis] for axis in range(grid.ndim)]
+    return jax.scipy.ndimage.map_coordinates(jnp.asarray(values, points.dtype), index, 1, "nearest")

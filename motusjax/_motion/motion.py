@@ -3,6 +3,9 @@
 `T` is Eq. 5 of the paper (docs/theory.md), and its inverse is Eq. 2.
 """
 
+import base64
+import html
+import io
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,24 +16,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._evidence import Record
-from .._forward import CONSERVED
-from .._inputs.grid import Grid, centred_grid
-from .._inputs.image import Geometry, Image, require_image
-from .._inputs.kspace import checked_times
-from .._models import Model, is_affine, is_rigid
-from .._models.base import affine_map_of, flattened, require_model, rest_parameters, structured
+from .._core.arrays import AnyArray, changed, choice, is_traced, numeric, real_dtype, whole_number
+from .._core.atomic import PathLike
+from .._core.grid import Grid, centred_grid
+from .._core.image import Geometry, Image, check_cover, covers, placement, require_image
+from .._core.kspace import checked_times
+from .._core.resources import require_memory
+from .._models.affine import is_rigid
 from .._models.detail import matching_parameters
-from .._support.arrays import AnyArray, changed, choice, is_traced, numeric, real_dtype, whole_number
-from .._support.atomic import PathLike
-from .._support.memory import require_memory
+from .._models.field import CONSERVED
+from .._models.model import Model, affine_map_of, flattened, is_affine, require_model, rest_parameters, structured
 from . import maps
-from .display import is_plain, motion_facts, notebook_html, titled
-from .file import blank_reference, write_motion
-from .hdf5 import new_file
+from .display import draw, titled
+from .file import new_file, write_arrays, write_model, write_reference
 from .inversion import Inversion
 from .maps import PointMaps
-from .placement import check_cover, covers, placement
 from .regions import Quadrature, quadrature
 
 
@@ -56,8 +56,8 @@ class Motion(eqx.Module):
     shift: Float[AnyArray, "frames d"] | None
     geometry: Geometry | None = eqx.field(static=True, repr=False)
     times: Float[AnyArray, " frames"] | None = eqx.field(repr=False)
-    # What the fit achieved, by which a tracker judges new frames.
-    _training: Record | None = eqx.field(repr=False)
+    # The `Record` of the fit, by which a tracker judges new frames. A motion only carries it.
+    _training: Any = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -265,5 +265,67 @@ def least_jacobian(motion: Motion) -> Float[Array, " frames"]:
     return maps.least_jacobian(point_maps(motion))
 
 
-def training_record(motion: Motion) -> Record | None:
+def training_record(motion: Motion) -> Any:
     return motion._training
+
+
+def is_plain(motion: Motion) -> bool:
+    """False for a pytree of this structure that holds a batch of motions, their axes or their shapes."""
+    if not all(eqx.is_array(leaf) for leaf in jax.tree.leaves((motion.parameters, motion.mask, motion.times))):
+        return False
+    try:
+        shape = np.shape(rest_parameters(motion.model, motion.grid))
+        found = flattened(motion.model, motion.parameters, motion.grid).shape
+    except (AttributeError, TypeError, ValueError):
+        return False
+    return len(found) > 0 and found[1:] == shape
+
+
+def motion_facts(motion: Motion) -> dict[str, str]:
+    """They need no computation, and of traced arrays only the shapes."""
+    grid, size = motion.grid, np.size(rest_parameters(motion.model, motion.grid))
+    shape, spacing = (" x ".join(f"{n:.4g}" for n in sizes) for sizes in (grid.shape, grid.spacing))
+    facts = {
+        "model": f"{type(motion.model).__name__}, {size} parameter{'s' * (size != 1)} a frame",
+        "reference": f"{shape} voxels of {spacing} mm",
+        "frames": f"{len(motion)}" + ", traced" * is_traced(motion),
+    }
+    if motion.times is not None and len(motion) > 1 and not is_traced(motion.times):
+        facts["times"] = f"{np.min(motion.times):.2f} to {np.max(motion.times):.2f} s"
+    if motion.mask is not None and not is_traced(motion.mask):
+        facts["mask"] = f"{np.mean(np.asarray(motion.mask) >= 0.5):.0%} of the voxels move"
+    return facts
+
+
+def notebook_html(summary: str, motion: Motion, image: Inexact[Any, "*shape"] | None) -> str | None:
+    """The summary over a picture. None, which makes a notebook print the summary, if there is nothing to draw."""
+    if is_traced(motion, image) or not is_plain(motion) or not len(motion):
+        return None
+    buffer = io.BytesIO()
+    draw(point_maps(motion), image).savefig(buffer, format="png", dpi=80)
+    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return f'<pre>{html.escape(summary)}</pre><img src="{source}" alt="The motion field, and its size in each frame">'
+
+
+def write_motion(file: Any, motion: Motion, reference: Image) -> None:
+    if is_traced(motion):
+        raise TypeError("A motion cannot be saved under jit, vmap or grad: return it first.")
+    if not len(motion):
+        raise ValueError("There is no frame to save: select at least one.")
+    parameters = flattened(motion.model, motion.parameters, motion.grid)
+    arrays = {name: getattr(motion, name) for name in ("shift", "times", "_training")}
+    write_arrays(file, {"parameters": parameters, **arrays})
+    if motion.mask is not None:
+        file.create_dataset("mask", data=np.asarray(motion.mask), fletcher32=True, compression="gzip")
+    write_reference(file, reference)
+    write_model(file.create_group("model"), PointMaps(motion.model, parameters, None, None, motion.grid))
+
+
+def blank_reference(motion: Motion) -> Image:
+    """Zeros on the motion's grid, in its place in the patient."""
+    grid = motion.grid
+    if not np.allclose(grid.origin, centred_grid(grid.shape, grid.spacing).origin, 0, 1e-3 * min(grid.spacing)):
+        raise ValueError(
+            "The motion's grid is that of no image, as its middle voxel is not at zero: use reference.grid."
+        )
+    return Image(np.zeros(grid.shape, np.float32), grid.spacing, motion.geometry)

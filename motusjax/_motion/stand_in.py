@@ -7,14 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.grid import Grid, anatomical_length, make_grid, tiling_grid
-from .._models import BUILT_IN, LowRank
-from .._models.base import rest_parameters
-from .._support import splines
-from .._support.arrays import along_axes, real_dtype
+from .._core import splines
+from .._core.arrays import along_axes, real_dtype
+from .._core.grid import Grid, anatomical_length, make_grid, tiling_grid
+from .._models.affine import Affine, Rigid
+from .._models.bspline import BSpline
+from .._models.low_rank import LowRank
+from .._models.model import Model, rest_parameters
 from . import maps as compiled
 from .maps import PointMaps
 
+# The models that a result file can name. Each one's fields are also its constructor's arguments.
+BUILT_IN: dict[str, type[Model]] = {model.__name__: model for model in (Rigid, Affine, BSpline, LowRank)}
 # In anatomical lengths, which makes it 0.01 mm in a human body.
 _TOLERANCE = 0.01 / 18
 # The cells along one side of the lattice, by the number of axes; and in all frames together, which bounds the time.
@@ -41,7 +45,7 @@ def stand_in(maps: PointMaps) -> tuple[PointMaps, float]:
 
 def sampled(maps: PointMaps, frame: int, points: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
     """One frame's displacement in mm."""
-    moved = compiled.transform(_frame(maps, frame), points.reshape(-1, points.shape[-1]))
+    moved = compiled.transform(maps.of_frames(np.array([frame])), points.reshape(-1, points.shape[-1]))
     return np.asarray(moved).reshape(points.shape) - points
 
 
@@ -59,7 +63,9 @@ def _built_in_base(maps: PointMaps) -> PointMaps | None:
 def _errors(substitute: PointMaps, maps: PointMaps, at: Grid) -> Iterator[float]:
     points = at.points.astype(real_dtype())
     for frame in range(len(maps.parameters)):
-        gaps = np.asarray(compiled.displacement(_frame(substitute, frame), at))[0] - sampled(maps, frame, points)
+        gaps = np.asarray(compiled.displacement(substitute.of_frames(np.array([frame])), at))[0] - sampled(
+            maps, frame, points
+        )
         yield _longest(gaps) if np.isfinite(gaps).all() else np.inf
 
 
@@ -110,7 +116,3 @@ def _applied(matrices: list[np.ndarray], field: Float[np.ndarray, "*shape d"]) -
 
 def _longest(vectors: Float[np.ndarray, "... d"]) -> float:
     return float(np.sqrt(np.einsum("...i,...i", vectors, vectors).max()))
-
-
-def _frame(maps: PointMaps, frame: int) -> PointMaps:
-    return maps._replace(parameters=maps.parameters[frame][None])

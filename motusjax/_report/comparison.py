@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._motion import Motion
-from .._support.atomic import atomic_write
+from .._core.atomic import atomic_write
+from .._motion.motion import Motion
 from ..phantoms import Phantom
 
 _SIGNATURE = "motusjax demo"

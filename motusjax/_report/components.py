@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._models import is_low_rank
-from .._motion import Motion
+from .._models.low_rank import is_low_rank
+from .._motion.motion import Motion
 from .chart import chart
 from .content import Content
 from .markup import Markup, note, section, tag

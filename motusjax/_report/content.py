@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._result.result import Result, record_of
+from .._fit.result import Result, record_of
 from .._targets.target import Target
 from ..io._patient import Patient
 from .chart import TimeAxis

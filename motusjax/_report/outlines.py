@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._motion import Motion
 from .._motion.carry import moved
 from .._motion.contours import outlines
+from .._motion.motion import Motion
 from .._targets.target import Target
 from .content import Content
 from .planes import Plane

@@ -5,9 +5,9 @@ import importlib.resources
 from collections.abc import Callable
 from typing import Any
 
-from .._motion import Motion
-from .._result.result import Result, checked_result
-from .._support.atomic import PathLike, atomic_write
+from .._core.atomic import PathLike, atomic_write
+from .._fit.result import Result, checked_result
+from .._motion.motion import Motion
 from .._targets.target import targets_of
 from . import sections
 from .agreement import agreement

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.grid import tiling_grid
+from .._core.grid import tiling_grid
 from .content import Content
 
 _MOST_PIXELS = {2: 256, 3: 160}  # along one side

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from .._models import is_rigid
-from .._result.result import record_of
-from .._result.status import Status
-from .._result.summary import in_words, result_facts
-from .._result.verdicts import compared_with_data, residual_in_words
+from .._fit.result import compared_with_data, in_words, record_of, residual_in_words, result_facts
+from .._models.affine import is_rigid
+from .._posterior.verdicts import Status
 from .chart import chart
 from .content import Content
 from .markup import Markup, facts, note, section, tag

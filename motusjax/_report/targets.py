@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._result.verdicts import name_frames, troubled, unusable
+from .._fit.result import name_frames, troubled, unusable
 from .._targets.rhythm import rhythm_of
 from .._targets.target import Target
 from .chart import chart

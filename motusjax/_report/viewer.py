@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._result.verdicts import troubled, verdicts
-from .._support.progress import progress_bar
+from .._core.resources import progress_bar
+from .._fit.result import troubled, verdicts
 from .content import Content
 from .markup import Markup, join, note, section, tag
 from .outlines import Outliner

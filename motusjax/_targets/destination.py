@@ -2,9 +2,9 @@
 
 import logging
 
-from .._inputs.image import Image, require_image
-from .._motion.voxels import Voxels
-from .._support.memory import require_memory
+from .._core.image import Image, require_image
+from .._core.resources import require_memory
+from .._motion.regions import Voxels
 
 _log = logging.getLogger("motusjax")
 

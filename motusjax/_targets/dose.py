@@ -7,14 +7,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._inputs.image import Image, require_image
-from .._motion import Motion
+from .._core.arrays import numeric
+from .._core.image import Image, check_frame_of_reference, frame_of, require_image
+from .._core.resources import progress_bar
+from .._fit.result import Result, checked_result
 from .._motion.carry import moved, resampled
-from .._motion.frame_of_reference import check_frame_of_reference, frame_of
-from .._motion.voxels import InterpolatedImage
-from .._result.result import Result, checked_result
-from .._support.arrays import numeric
-from .._support.progress import progress_bar
+from .._motion.motion import Motion
+from .._motion.regions import InterpolatedImage
 from ..io._frames import chosen_frames, trusted_frames
 from .destination import destination
 

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.image import Image
-from .._motion import Motion
-from .._motion.frame_of_reference import check_frame_of_reference, frame_of
-from .._motion.labels import Region, region_of
-from .._motion.regions import within_reference
-from .._support.arrays import numeric
+from .._core.arrays import numeric
+from .._core.image import Image, check_frame_of_reference, frame_of
+from .._motion.motion import Motion
+from .._motion.regions import Region, region_of, within_reference
 from ..io._patient import Patient
 from ..io._write._tables import checked_lps_points
 

@@ -6,13 +6,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._inputs.image import Image, require_image
-from .._motion import Motion
+from .._core.image import Image, check_frame_of_reference, frame_of, require_image
+from .._fit.result import Result, checked_result
 from .._motion.carry import bounds, moved, resampled
-from .._motion.frame_of_reference import check_frame_of_reference, frame_of
-from .._motion.labels import LabelMap, Region, looks_like_labels
-from .._motion.voxels import InterpolatedImage, Voxels
-from .._result.result import Result, checked_result
+from .._motion.motion import Motion
+from .._motion.regions import InterpolatedImage, LabelMap, Region, Voxels, looks_like_labels
 from ..io._frames import chosen_frames, trusted_frames
 from .destination import destination
 

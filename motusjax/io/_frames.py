@@ -5,9 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._result.result import Result
-from .._result.verdicts import name_frames, troubled, unusable
-from .._support.arrays import choice
+from .._core.arrays import choice
+from .._fit.result import Result, name_frames, troubled, unusable
 
 IF_FAILED = ("refuse", "skip", "keep")
 

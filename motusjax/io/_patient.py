@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.image import Image
+from .._core.image import Image
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact
 
-from .._inputs.band import check_band, check_dimensions
-from .._inputs.grid import Grid, centred_grid
-from .._inputs.image import Image
-from .._inputs.kspace import KSpace
-from .._support.arrays import numeric, whole_number
+from .._core.arrays import numeric, whole_number
+from .._core.grid import Grid, centred_grid, check_band, check_dimensions
+from .._core.image import Image
+from .._core.kspace import KSpace
 
 Points = Float[np.ndarray, "... d"]
 CoilMaps = Callable[[Points], Complex[np.ndarray, "coils ..."]]
@@ -131,3 +130,70 @@ class Phantom(abc.ABC):
         )
         image = fft.fftshift(fft.ifftn(fft.ifftshift(spectrum[kept]))) * (self.grid.size / self._fine.size)
         return image if np.iscomplexobj(picture) else image.real
+
+
+# Phantoms that move as a whole.
+
+
+class AffinePhantom(Phantom):
+    """Moves by `T(r) = A r + v`."""
+
+    def __init__(self, shape: Sequence[int], fov: Sequence[float], matrix: ArrayLike, translation: ArrayLike) -> None:
+        matrices = np.array(numeric(matrix, "matrix", real=True), float, ndmin=3)
+        translations = np.array(numeric(translation, "translation", real=True), float, ndmin=2)
+        if translations.shape[1:] != (3,) or matrices.shape != (len(translations), 3, 3):
+            raise ValueError(
+                f"matrix and translation must have shapes (frames, 3, 3) and (frames, 3), not {matrices.shape} "
+                f"and {translations.shape}."
+            )
+        super().__init__(shape, fov, len(matrices))
+        self._matrices, self._translations = matrices, translations
+
+    def _forward(self, frame: int, points: Points) -> Points:
+        return points @ self._matrices[frame].T + self._translations[frame]
+
+    def _backward(self, frame: int, points: Points) -> Points:
+        inverse = np.linalg.inv(self._matrices[frame]).astype(points.dtype)
+        return (points - self._translations[frame].astype(points.dtype)) @ inverse.T
+
+
+# Building blocks of the phantoms' anatomy, as functions of position in mm.
+
+
+Values = Float[np.ndarray, "..."]
+
+
+def ellipsoid(points: Points, centre: Sequence[float], radii: Sequence[float], edge: float) -> Values:
+    """One inside and zero outside, fading over about `edge` mm. An infinite radius makes a cylinder."""
+    square = sum(((points[..., i] - c) / r) ** 2 for i, (c, r) in enumerate(zip(centre, radii, strict=True)))
+    return ramp((1 - np.sqrt(square)) * min(radii) / edge + 0.5)
+
+
+def ramp(u: Values) -> Values:
+    """A smooth step from zero at 0 to one at 1."""
+    u = np.clip(u, 0, 1)
+    return u * u * (3 - 2 * u)
+
+
+def texture(points: Points, wavelength: float, seed: int, waves: int = 10) -> Values:
+    """An irregular pattern of unit variance, with wavelengths from `wavelength` mm to three times that."""
+    rng = np.random.default_rng(seed)
+    total = np.zeros_like(points[..., 0])
+    for _ in range(waves):
+        direction = rng.normal(size=3)
+        x, y, z = (2 * np.pi * direction / np.linalg.norm(direction) / (wavelength * 3 ** rng.random())).tolist()
+        total += np.sin(x * points[..., 0] + y * points[..., 1] + z * points[..., 2] + 2 * np.pi * rng.random())
+    return total * (2 / waves) ** 0.5
+
+
+def fixed_point(step: Callable[[Values], Values], start: Values) -> Values:
+    """The solution of `x = step(x)`, where the slope of `step` is under 1."""
+    for _ in range(500):
+        start, previous = step(start), start
+        if np.abs(start - previous).max(initial=0) < 1e-11:
+            break
+    return start
+
+
+def paint(canvas: Values, shape: Values, value: Values | float) -> Values:
+    return canvas + shape * (value - canvas)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Complex
 
-from .._support.arrays import numeric, whole_number
+from .._core.arrays import numeric, whole_number
 from ._base import CoilMaps, Points
 
 _SEGMENTS = 16

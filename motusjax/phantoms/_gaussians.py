@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._inputs.image import Image
-from ._affine import AffinePhantom
-from ._base import CoilMaps, Phantom, Points
+from .._core.image import Image
+from ._base import AffinePhantom, CoilMaps, Phantom, Points
 
 # The paper's field of view runs from -1 to 1; one of its units is 100 mm here.
 _UNIT = 100.0

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from .._support.arrays import numeric, whole_number
-from ._affine import AffinePhantom
-from ._base import Phantom, Points
-from ._shapes import Values, ellipsoid, paint, texture
+from .._core.arrays import numeric, whole_number
+from ._base import AffinePhantom, Phantom, Points, Values, ellipsoid, paint, texture
 
 _BRAIN = ((0, 0, 4), (60, 76, 62))
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ._base import Points
-from ._shapes import Values, ellipsoid, fixed_point, paint, ramp
+from ._base import Points, Values, ellipsoid, fixed_point, paint, ramp
 
 CENTRE = (-25.0, 20.0, 78.0)
 _RADII = (40.0, 30.0, 30.0)

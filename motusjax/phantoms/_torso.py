@@ -6,10 +6,9 @@ from functools import partial
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from .._support.arrays import numeric, positive_number, whole_number
+from .._core.arrays import numeric, positive_number, whole_number
 from . import _heart
-from ._base import Phantom, Points
-from ._shapes import Values, ellipsoid, fixed_point, paint, ramp, texture
+from ._base import Phantom, Points, Values, ellipsoid, fixed_point, paint, ramp, texture
 
 _FOV = (340.0, 280.0, 320.0)
 _LIVER = ((35, 8, -5), (72, 58, 58))

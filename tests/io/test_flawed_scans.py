@@ -5,7 +5,7 @@ import pytest
 
 import motusjax as mj
 from motusjax import io
-from tests.coils import flawed
+from tests.calibration import flawed
 from tests.io import scans
 
 

@@ -8,9 +8,9 @@ import pytest
 import SimpleITK
 
 import motusjax as mj
-from tests.cli.conftest import command  # noqa: F401
+from tests.app.cli.conftest import command  # noqa: F401
+from tests.app.targets import scenes
 from tests.io import results
-from tests.targets import scenes
 
 CENTRE = np.array(results.PLACE.centre)
 

@@ -8,7 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import motusjax as mj
-from motusjax._models.scaling import preconditioner
+from motusjax._models.model import preconditioner
 
 slow = pytest.mark.slow
 GRID = mj.Image(np.ones((6, 5)), (30, 40)).grid

@@ -60,7 +60,7 @@ class Parabola(mj.Model):
 
 @pytest.mark.parametrize("as_spline", [False, True])
 def test_penalties_have_their_closed_forms(as_spline):
-    from motusjax._solve.start import start_parameters
+    from motusjax._fit.start import start_parameters
 
     a, b = 3e-3, 1e-3
     model, parameters = Parabola(), np.array([a, b], np.float32)

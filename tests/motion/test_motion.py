@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import motusjax as mj
-from motusjax._solve.start import start_parameters
+from motusjax._fit.start import start_parameters
 from tests.truth import BLOB_GRID, blobs, relative_error
 
 POINTS = BLOB_GRID.points[::3, ::3].reshape(-1, 2)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import motusjax as mj
-from motusjax._motion.placement import mask_on_reference
+from motusjax._core.image import mask_on_reference
 
 GRID = mj.Image(np.ones((48, 48)), 5).grid
 SHIFT, TABLE, BODY = np.array([8.0, 10.0]), [0, -90.0], [0, 10.0]

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import motusjax as mj
-from motusjax._inputs.image import in_frame_of_reference
+from motusjax._core.image import in_frame_of_reference
+from tests.app.targets.scenes import ball, painted
 from tests.io import results
-from tests.targets.scenes import ball, painted
 
 STRETCHES = np.array([1.3, 0.9, 0.7])
 # Stretches along oblique directions, and then a turn, which must not show.

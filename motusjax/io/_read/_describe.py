@@ -4,7 +4,8 @@ from pathlib import Path
 
 from ..._motion.display import aligned
 from .common.messages import Facts, PathLike
-from .formats import Format, identify
+from .formats import identify
+from .formats.format import Format
 from .raw.facts import raw_facts
 
 

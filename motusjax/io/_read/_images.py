@@ -4,11 +4,12 @@ import operator
 from pathlib import Path
 from typing import Any
 
-from ..._inputs.image import Image
+from ..._core.image import Image
 from .arrays.named import named_stack
 from .common.messages import PathLike, by, naming
 from .common.stack import Stack
-from .formats import Format, check_variable, identify, refusal
+from .formats import check_variable, identify, refusal
+from .formats.format import Format
 
 
 def read_image(path: PathLike, *, spacing: Any = None, variable: str | None = None, frame: int | None = None) -> Image:

@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..._inputs.image import Image, require_image
-from ..._inputs.kspace import KSpace
+from ..._core.image import Image, require_image
+from ..._core.kspace import KSpace
 from .arrays.named import named_scan, named_trajectory
 from .common.messages import PathLike, log, naming
 from .common.request import Request, Select, Trajectory
@@ -19,8 +19,9 @@ from .common.scan import ConvertedFrame, Scan, assemble
 from .common.store import SampleStore
 from .conventions.band import within_band
 from .conventions.settle import settled
-from .formats import Format, check_variable, identify, listed, refusal
-from .formats.mrd import open_stream
+from .formats import check_variable, identify, listed, refusal
+from .formats.format import Format
+from .formats.mrd.stream import open_stream
 from .raw.lines import raw_scan
 from .raw.placement import slab_geometry
 from .raw.read_ahead import check_select, read_ahead

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Bool, Inexact
 
-from ..._inputs.image import Image, require_image
-from ..._motion.frame_of_reference import check_frame_of_reference, frame_of, require_geometry
-from ..._motion.labels import region_of
-from ..._support.arrays import numeric
+from ..._core.arrays import numeric
+from ..._core.image import Image, check_frame_of_reference, frame_of, require_geometry, require_image
+from ..._motion.regions import region_of
 from ._images import read_stack
 from ._structures import read_structure
 from .common.messages import PathLike, by, log, naming

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from ..._inputs.image import Image, require_image
+from ..._core.image import Image, require_image
 from .common.messages import PathLike
 from .formats import FORMATS, START
 from .formats.point_table import table_points

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
-from ..._inputs.image import Image
+from ..._core.image import Image
 from .common.messages import PathLike, naming
 from .common.structure import Structure, mask_of
-from .formats import Format, identify
+from .formats import identify
+from .formats.format import Format
 
 
 def read_structure(path: PathLike, name: str | None = None) -> Image:

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from ..._inputs.image import Image
-from ..._motion.frame_of_reference import check_frame_of_reference, require_geometry
+from ..._core.image import Image, check_frame_of_reference, require_geometry
 from ._images import read_image, read_stack
 from ._maps import read_labels
 from ._points import read_points
 from ._structures import structure_mask, structure_named, structures_in
-from .formats import FORMATS, Format, check_variable, identify
+from .formats import FORMATS, check_variable, identify
+from .formats.format import Format
 
 
 def read_targets(

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._motion import Motion
-from ..._result.result import Result, checked_result
-from ..._result.verdicts import fit_failed, verdicts
-from ..._support.atomic import PathLike, atomic_write
+from ..._core.atomic import PathLike, atomic_write
+from ..._fit.result import Result, checked_result, fit_failed, verdicts
+from ..._motion.motion import Motion
 from .._patient import Patient
 from ._tables import rigid_motion, warn_of_trouble
 

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._result.result import Result
-from ..._result.verdicts import verdicts
-from ..._support.atomic import PathLike
+from ..._core.atomic import PathLike
+from ..._fit.result import Result, verdicts
 from .._patient import Patient
 from ._dicom_object import decimals, instances, item, new_series
 from ._dicom_source import source_headers

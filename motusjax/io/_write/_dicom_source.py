@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._inputs.image import Image
-from ..._support.atomic import PathLike
+from ..._core.atomic import PathLike
+from ..._core.image import Image
 from .._read.common.messages import by, naming, parsing
 from .._read.formats import identify
-from .._read.formats.dicom import DICOM, combined, image_parts
+from .._read.formats.dicom import DICOM, image_parts
+from .._read.formats.dicom.components import combined
 
 _NEEDED = ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID", "SOPClassUID", "SOPInstanceUID")
 

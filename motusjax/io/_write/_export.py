@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._motion import Motion
-from ..._result.result import Result, checked_result
-from ..._support.arrays import choice
-from ..._support.atomic import PathLike, atomic_write
-from ..._support.progress import progress_bar
+from ..._core.arrays import choice
+from ..._core.atomic import PathLike, atomic_write
+from ..._core.resources import progress_bar
+from ..._fit.result import Result, checked_result
+from ..._motion.motion import Motion
 from .._frames import IF_FAILED, chosen_frames, trusted_frames
 from .._read.common.messages import log
 from . import _itk, _nifti, _strain

@@ -8,9 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._models import is_affine
-from ..._result.result import Result
-from ..._result.summary import model_name
+from ..._fit.result import Result, model_name
+from ..._models.model import is_affine
 from .._patient import Patient
 from .._read.common.messages import log
 

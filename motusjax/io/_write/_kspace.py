@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._inputs.kspace import KSpace, given_readouts, require_kspace
-from ..._inputs.pooling import pooled
-from ..._support.atomic import PathLike, atomic_write
+from ..._core.atomic import PathLike, atomic_write
+from ..._core.kspace import KSpace, given_readouts, require_kspace
+from ..._core.pooling import pooled
 
 
 def write_kspace(kspace: KSpace, path: PathLike) -> None:

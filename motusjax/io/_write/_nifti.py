@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..._inputs.image import Image, require_image
-from ..._result.result import Result
-from ..._support.atomic import PathLike, atomic_write
+from ..._core.atomic import PathLike, atomic_write
+from ..._core.image import Image, require_image
+from ..._fit.result import Result
 from .._patient import Patient
 
 NIFTI_ENDINGS = (".nii.gz", ".nii")

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._result.result import Result
-from ..._result.verdicts import verdicts
+from ..._fit.result import Result, verdicts
 from .._patient import Patient
 from ._nifti import write_components
 

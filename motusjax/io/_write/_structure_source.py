@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._inputs.image import Image, frame_digest
-from ..._motion.frame_of_reference import check_frame_of_reference, require_geometry
-from ..._support.atomic import PathLike
+from ..._core.atomic import PathLike
+from ..._core.image import Image, check_frame_of_reference, frame_digest, require_geometry
 from .._read.common.messages import parsing
 from .._read.formats import identify
-from .._read.formats.dicom import RTSTRUCT, image_parts
-from .._read.formats.dicom.structures import contour_corners, read_structure_set
+from .._read.formats.dicom import image_parts
+from .._read.formats.dicom.structures import RTSTRUCT, contour_corners, read_structure_set
 from ._dicom_object import instances, item
 from ._dicom_source import source_headers
 

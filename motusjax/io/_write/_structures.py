@@ -9,17 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._inputs.image import Image, in_frame_of_reference, require_image
-from ..._motion import Motion
+from ..._core.atomic import PathLike, atomic_write
+from ..._core.image import Image, check_frame_of_reference, frame_of, in_frame_of_reference, require_image
+from ..._core.resources import progress_bar
+from ..._fit.result import Result, checked_result, troubled, verdicts
 from ..._motion.carry import resampled
 from ..._motion.contours import drawing_grid, keyhole, outlines
-from ..._motion.frame_of_reference import check_frame_of_reference, frame_of
-from ..._motion.labels import Region, region_of
-from ..._motion.voxels import Voxels
-from ..._result.result import Result, checked_result
-from ..._result.verdicts import troubled, verdicts
-from ..._support.atomic import PathLike, atomic_write
-from ..._support.progress import progress_bar
+from ..._motion.motion import Motion
+from ..._motion.regions import Region, Voxels, region_of
 from .._frames import chosen_frames, trusted_frames
 from .._patient import Patient
 from ._dicom_object import item, new_series

@@ -8,18 +8,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..._inputs.image import Image
-from ..._models import is_rigid
-from ..._motion import Motion
-from ..._motion.labels import looks_like_labels, split_labels
-from ..._motion.motion import volumes
-from ..._motion.placement import NEAR_SLICE
-from ..._motion.regions import quadrature
-from ..._result.result import Result, checked_result
-from ..._result.summary import model_name
-from ..._result.verdicts import name_frames, troubled, verdicts
-from ..._support.arrays import numeric
-from ..._support.atomic import PathLike, atomic_write
+from ..._core.arrays import numeric
+from ..._core.atomic import PathLike, atomic_write
+from ..._core.image import NEAR_SLICE, Image
+from ..._fit.result import Result, checked_result, model_name, name_frames, troubled, verdicts
+from ..._models.affine import is_rigid
+from ..._motion.motion import Motion, volumes
+from ..._motion.regions import looks_like_labels, quadrature, split_labels
 from .._patient import Patient
 
 

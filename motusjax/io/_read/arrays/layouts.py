@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from ...._inputs.readouts import find_readouts
+from ...._core.kspace import find_readouts
 from ..common.request import Trajectory
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from ...._inputs.image import Image
+from ...._core.image import Image
 from ..common.messages import by, log
 from ..common.request import Request, Trajectory, by_duration
 from ..common.scan import Block, Frame, Scan, unit_scales

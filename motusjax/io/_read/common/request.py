@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...._inputs.image import Image
+from ...._core.image import Image
 from .messages import by
 
 Item = TypeVar("Item")

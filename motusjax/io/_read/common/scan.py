@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ...._inputs.kspace import KSpace
+from ...._core.kspace import KSpace
 
 
 class Block(NamedTuple):

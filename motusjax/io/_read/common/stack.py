@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from ...._inputs.image import Geometry, Image, in_frame_of_reference
-from ...._support.arrays import numeric
+from ...._core.arrays import numeric
+from ...._core.image import Geometry, Image, in_frame_of_reference
 from .messages import Facts, by, log
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...._support.memory import require_memory
+from ...._core.resources import require_memory
 
 # Allocators hand blocks of this many bytes back to the system when they are freed, and keep smaller ones.
 LARGE = 1 << 26

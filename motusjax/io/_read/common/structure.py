@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...._inputs.image import Geometry, Image, in_frame_of_reference
+from ...._core.image import Geometry, Image, in_frame_of_reference
 
 Contour = Float[np.ndarray, "n 3"]
 

@@ -4,8 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ...._inputs.band import FAR_BEYOND, nyquist
-from ...._inputs.grid import Grid
+from ...._core.grid import FAR_BEYOND, Grid, nyquist
 from ..common.messages import log
 from ..common.scan import ConvertedFrame
 

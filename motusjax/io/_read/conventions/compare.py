@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._inputs.image import Image
-from ...._inputs.pooling import Pool
+from ...._core.image import Image
+from ...._core.pooling import Pool
 from ..common.messages import log
 from ..common.scan import Frame, Scan, convert
 from .candidates import Convention, Undecided, distinct, filling_units, probe_of

@@ -3,14 +3,13 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...._corrections.corrections import apply_corrections
-from ...._inputs.grid import Grid, centred_grid
-from ...._inputs.kspace import KSpace, labelled_trajectory, mix_coils
-from ...._inputs.pooling import pooled
-from ...._inputs.readouts import sample_steps
-from ...._support.threads import one_blas_thread
-from ....coils._channels import strongest_coils
-from ....coils._flaws import find_flaws
+from ...._calibration.calibrate import find_flaws
+from ...._calibration.channels import strongest_coils
+from ...._calibration.corrections import apply_corrections
+from ...._core.grid import Grid, centred_grid
+from ...._core.kspace import KSpace, labelled_trajectory, mix_coils, sample_steps
+from ...._core.pooling import pooled
+from ...._core.resources import one_blas_thread
 from ..common.scan import Block, Frame, assemble, convert
 
 # A readout's samples lie this many cycles per field of view apart, in any units that can be right.

@@ -7,13 +7,13 @@ import itertools
 
 import numpy as np
 
-from ...._forward.resample import resample
-from ...._inputs.grid import centred_grid
-from ...._inputs.image import Image
-from ...._inputs.pooling import Pool, density_weights
-from ...._support.edge_directions import edge_directions
-from ....coils._nufft import GridTransform
-from ....coils._sense import covered_radius
+from ...._calibration.sense import covered_radius
+from ...._core.edge_directions import edge_directions
+from ...._core.grid import centred_grid
+from ...._core.image import Image
+from ...._core.pooling import Pool, density_weights
+from ...._operator.fourier.grid_transform import GridTransform
+from ...._operator.resampling import resample
 
 Axes = tuple[tuple[int, ...], tuple[int, ...]]
 

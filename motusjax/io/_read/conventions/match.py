@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ...._inputs.image import Image
+from ...._core.image import Image
 
 _BAND = 8.0  # the radius used, in cycles over the object's width
 _WIDEST_BAND, _ENOUGH_SAMPLES = 10.0, 150  # the band grows up to this radius until it holds this many samples

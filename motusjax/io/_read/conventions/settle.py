@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._inputs.image import Image
+from ...._core.image import Image
 from ..common.messages import log
 from ..common.scan import Arrangement, ConvertedFrame, Frame, Scan, convert
 from .candidates import Convention, Undecided, filling_units, probe_of

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._inputs.image import Image
+from ...._core.image import Image
 from ..arrays.variables import Variables
 from ..common.messages import Facts, parsing
 from ..common.request import Request, Select, Trajectory

@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from ...._result.file import read_fields
-from ...._result.result import Result, record_of
-from ...._result.summary import result_facts, warning_facts
+from ...._fit.result import Result, record_of, result_facts, warning_facts
+from ...._fit.result_file import read_fields
 from ..common.messages import Facts
 from ..common.stack import geometry_facts
 from .format import Format, is_hdf5_with

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...._inputs.image import Image
+from ...._core.image import Image
 from ..common.messages import log, parsing
 from ..common.points import Points, in_lps, millimetres
 from ..common.text import header_lines

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...._inputs.image import Image
+from ...._core.image import Image
 from ..common.points import Points, in_lps, numbers
 from ..common.text import header_lines
 from .format import Format

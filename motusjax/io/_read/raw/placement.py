@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...._inputs.image import Geometry, Image, in_frame_of_reference
+from ...._core.image import Geometry, Image, in_frame_of_reference
 from ..common.messages import WarnOnce, log
 from .source import Acquisition, Source
 

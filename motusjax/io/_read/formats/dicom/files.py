@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ....._inputs.image import frame_digest
+from ....._core.image import frame_digest
 from ...common.messages import by, parsing
 from .dose import dose_scaling, is_dose, plane_offset
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ....._inputs.image import frame_digest
+from ....._core.image import frame_digest
 from ...common.messages import Facts, parsing
 from ...common.structure import Contour, Structure
 from ..format import Format

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ....._inputs.image import frame_digest
+from ....._core.image import frame_digest
 from ...common.messages import by, log, parsing
 from ...common.text import decoded
 from ...raw.source import SIEMENS_TICK, Acquisition, Encoding, Ramp, Source, Space

@@ -1,0 +1,341 @@
+"""Gradient delays, and the phase that follows a readout's direction."""
+
+import itertools
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
+
+from .._core.arrays import changed
+from .._core.grid import Grid, centred_grid
+from .._core.image import Image
+from .._core.kspace import KSpace, delayed, gradient_directions, labelled_trajectory, sample_steps
+from .._core.pooling import pooled
+from .._operator.fourier.grid_transform import GridTransform
+from .corrections import Corrections, apply_corrections
+from .smooth_maps import CosineBasis, aligned_reference
+from .time_average import RADIUS, TimeAverage, central_samples
+
+# The readouts as they cross the centre of k-space, where gradient delays show.
+
+
+_MOST_SAMPLES = {2: 6000, 3: 3000}
+_FEWEST_READOUTS = 6
+
+
+class CentralReadouts(NamedTuple):
+    """The parts of the readouts near the centre of k-space, with positions in cycles/mm.
+
+    `steps` and `bends` are the first and second differences of the trajectory along a readout, and `directions` the
+    readout gradient over its greatest strength. `readout` and `frame` number those that a sample belongs to.
+    """
+
+    samples: Complex[np.ndarray, "n C"]
+    trajectory: Float[np.ndarray, "n d"]
+    steps: Float[np.ndarray, "n d"]
+    bends: Float[np.ndarray, "n d"]
+    directions: Float[np.ndarray, "n d"]
+    root_weights: Float[np.ndarray, " n"]
+    readout: Int[np.ndarray, " n"]
+    frame: Int[np.ndarray, " n"]
+
+    @classmethod
+    def within(cls, kspace: KSpace, radius: float, piece: int | None = None) -> "CentralReadouts | None":
+        """None if the readouts are too few, or all run one way so that a delay is only an offset.
+
+        With `piece`, every run of that many samples counts as a readout.
+        """
+        k, labels = labelled_trajectory(kspace)
+        samples = np.asarray(kspace.samples)
+        weights = np.ones(samples[:, 0].shape, np.float32) if kspace.weights is None else np.asarray(kspace.weights)
+        if k.ndim == 2:
+            k, labels, weights, average = k[None], labels[None], weights.sum(0, keepdims=True), pooled(kspace).samples
+            # Samples of no weight keep their places, as the steps along a readout need them.
+            samples = np.zeros((1, *samples.shape[1:]), average.dtype)
+            samples[0][:, weights[0] > 0] = average
+        near = (np.vecdot(k, k) <= radius**2) & (weights > 0)
+        # Whole frames are drawn, so that each keeps its own gain.
+        order = np.random.default_rng(0).permutation(len(k))
+        frames = np.sort(order[: np.searchsorted(near.sum(1)[order].cumsum(), _MOST_SAMPLES[k.shape[-1]]) + 1])
+        k, labels, near = k[frames].astype(float), labels[frames], near[frames]
+        steps = sample_steps(k, labels)
+        frame, column = np.nonzero(near & steps.any(-1))
+        pieces = labels[frame, column] + (column // piece if piece else 0)
+        readout = np.unique(2 * frame * labels.shape[1] + pieces, return_inverse=True)[1]
+        if not len(readout) or readout.max() + 1 < _FEWEST_READOUTS:
+            return None
+        kept = np.random.default_rng(0).random(readout.max() + 1)[readout] < _MOST_SAMPLES[k.shape[-1]] / len(readout)
+        at = frame[kept], column[kept]
+        values, directions = samples[frames[at[0]], :, at[1]], gradient_directions(steps, labels)[at]
+        if not values.any() or np.ptp(directions, axis=0).max() < 0.2:
+            return None
+        readout = np.unique(readout[kept], return_inverse=True)[1]
+        values = (values / np.abs(values).max()).astype(complex)
+        return cls(
+            values, k[at], steps[at], sample_steps(steps, labels)[at], directions, np.ones(len(values)), readout, at[0]
+        )
+
+
+def crossing_radius(kspace: KSpace, grid: Grid) -> float:
+    """Out to where readouts cross densely enough to be compared with no reference, in cycles/mm."""
+    k, labels = labelled_trajectory(kspace[:1])
+    step = float(np.median(np.linalg.norm(sample_steps(k, labels), axis=-1)))
+    usual = (3.1 if grid.ndim == 2 else 1.6) / grid.fov.max()
+    return float(np.clip(2.6 * step, usual, 1.7 * usual))
+
+
+def echo_delay(lines: CentralReadouts) -> float:
+    """The delay along all axes alike that puts the mean echo at the centre of k-space."""
+    power = np.vecdot(lines.samples, lines.samples).real ** 2
+    places = np.vecdot(lines.trajectory, lines.steps) / np.vecdot(lines.steps, lines.steps)
+    return (
+        float(-np.average(places, weights=power))
+        if np.abs(lines.bends).max() < 0.01 * np.abs(lines.steps).max()
+        else 0.0
+    )
+
+
+# Linear models of the centre of k-space, against which gradient delays are measured.
+
+
+# The order of the maps' cosines in 2D and 3D. They need only be good enough not to hide a delay.
+_ORDER = {2: 9, 3: 4}
+
+
+class KSpaceBasis(Protocol):
+    """A family of smooth k-spaces, linear in coefficients that are expected to be about equally large."""
+
+    def columns(self, k: Float[np.ndarray, "n d"]) -> Complex[np.ndarray, "n J"]: ...
+
+    def changes(
+        self, k: Float[np.ndarray, "n d"], columns: Complex[np.ndarray, "n J"], coefficients: Complex[np.ndarray, "J C"]
+    ) -> Complex[np.ndarray, "P n C"]:
+        """The derivative along each axis of k-space, followed by any other changes that should not count as flaws."""
+
+
+class AnyObject:
+    """The k-space of anything in the field of view, or more faintly within twice that, out to `radius` cycles/mm."""
+
+    def __init__(self, grid: Grid, radius: float) -> None:
+        width = grid.fov.max()
+        step = 0.5 / (radius + 1 / width)
+        points = centred_grid([2 * int(width / step) + 1] * grid.ndim, [step] * grid.ndim).points  # type: ignore[arg-type]
+        # Cosines and sines cover each point and its mirror image.
+        points = points.reshape(-1, grid.ndim)[points.size // grid.ndim // 2 :]
+        self._points = 2 * np.pi * points[np.linalg.norm(points, axis=1) <= width]
+        inside = (np.abs(self._points) <= np.pi * (grid.fov + step)).all(1)
+        self._sizes = np.tile(np.where(inside, 1, 0.2), 2)
+
+    def columns(self, k: Float[np.ndarray, "n d"]) -> Complex[np.ndarray, "n J"]:
+        phase = (k @ self._points.T).astype(np.float32)
+        return np.hstack([np.cos(phase), np.sin(phase)]) * self._sizes
+
+    def changes(
+        self, k: Float[np.ndarray, "n d"], columns: Complex[np.ndarray, "n J"], coefficients: Complex[np.ndarray, "J C"]
+    ) -> Complex[np.ndarray, "P n C"]:
+        cosines, sines = np.split(coefficients, 2)
+        return np.stack(
+            [product(columns, np.vstack([x[:, None] * sines, -x[:, None] * cosines])) for x in self._points.T]
+        )
+
+
+class KnownObject:
+    """The k-space of `image` on `voxels` under smooth maps. Any further motion up to second order is no flaw."""
+
+    def __init__(self, image: Complex[np.ndarray, "*shape"], voxels: Grid, grid: Grid) -> None:
+        basis, self._voxels = CosineBasis(grid, order=_ORDER[grid.ndim]), voxels
+        self._image, self._functions = image, basis.maps(np.eye(len(basis)), voxels)
+        self._points = np.moveaxis(voxels.points, -1, 0)
+        terms = [np.ones(voxels.shape), *(self._points / grid.fov.max())]
+        fields = [a * b for a, b in itertools.combinations_with_replacement(terms, 2)]
+        self._moves = [slope * field for slope in np.gradient(image) for field in fields]
+
+    def columns(self, k: Float[np.ndarray, "n d"]) -> Complex[np.ndarray, "n J"]:
+        return self._sampled(self._image * self._functions, k).T
+
+    def changes(
+        self, k: Float[np.ndarray, "n d"], columns: Complex[np.ndarray, "n J"], coefficients: Complex[np.ndarray, "J C"]
+    ) -> Complex[np.ndarray, "P n C"]:
+        maps = np.tensordot(coefficients.T, self._functions, 1)
+        images = np.stack([*(-2j * np.pi * self._points * self._image), *self._moves])[:, None] * maps
+        return (
+            self._sampled(images.reshape(-1, *self._voxels.shape), k).reshape(len(images), len(maps), -1).swapaxes(1, 2)
+        )
+
+    def _sampled(self, images: np.ndarray, k: Float[np.ndarray, "n d"]) -> Complex[np.ndarray, "count n"]:
+        return GridTransform(self._voxels, k, len(images), 1e-3)(images).astype(complex)
+
+
+def product(matrix: Inexact[np.ndarray, "n J"], values: Complex[np.ndarray, "J C"]) -> Complex[np.ndarray, "n C"]:
+    """A product that does not make a real matrix complex."""
+    if np.iscomplexobj(matrix):
+        return matrix @ values
+    return (matrix @ np.ascontiguousarray(values, complex).view(float)).view(complex)
+
+
+# Gradient delays, and the phase that follows a readout's direction.
+# Each coil's k-space is one smooth function, whichever way a readout crosses it. Delays and phase are whatever lets
+# such a function fit best. The function itself is linear in its coefficients, which are eliminated at every step.
+
+
+_STEPS = 12
+# Smaller flaws than these, in samples and radians, are not worth correcting.
+_LEAST_DELAY, _LEAST_PHASE = 0.03, 0.02
+# The least mean square of a flaw's components, in standard errors, that counts as evidence.
+_EVIDENCE = 8.0
+# A delay is determined once its standard error is below this many samples.
+_DETERMINED = 0.1
+
+
+class Timing(NamedTuple):
+    """`found` holds what the data support. If the delay is not `determined`, they say little about it either way."""
+
+    found: Corrections
+    determined: bool
+
+
+def fit_timing(lines: CentralReadouts, basis: KSpaceBasis, start: Corrections | None = None) -> Timing:
+    """Gauss-Newton steps from `start`, or else from no flaw and from the delay that centres the echoes."""
+    fit = _TimingFit(lines, basis)
+    starts = [fit.packed(start or Corrections())]
+    if start is None and abs(echo := echo_delay(lines)) > 0.5:
+        starts.append(fit.packed(Corrections(echo * np.eye(lines.steps.shape[1]))))
+    values = min(starts, key=lambda values: fit.step(values, 1e-2).cost) if len(starts) > 1 else starts[0]
+    ridge = 1e-2
+    for _ in range(_STEPS):
+        step = fit.step(values, ridge)
+        values = values + step.change / max(np.abs(step.change).max() / 0.4, 1)
+        previous, ridge = ridge, float(np.clip(step.unexplained, 1e-6, 1e-2))
+        fit.reweigh(step)
+        if np.abs(step.change).max() < 0.004 and ridge > previous / 4:
+            break
+
+    def supported(part: slice, least: float) -> bool:
+        size = values[part] @ np.linalg.pinv(step.covariance[part, part]) @ values[part] / len(values[part])
+        return bool(size > _EVIDENCE and np.abs(values[part]).max() > least)
+
+    settled, (delay, phase) = np.abs(step.change).max() < 0.05, fit.unpacked(values)
+    delays, phases = slice(len(fit.tensors)), slice(len(fit.tensors), None)
+    found = Corrections(
+        delay if settled and supported(delays, _LEAST_DELAY) else None,
+        phase=phase if settled and supported(phases, _LEAST_PHASE) else None,
+    )
+    return Timing(found, bool(settled and step.covariance.diagonal()[delays].max() < _DETERMINED**2))
+
+
+class _Step(NamedTuple):
+    change: Float[np.ndarray, " p"]
+    covariance: Float[np.ndarray, "p p"]
+    cost: float
+    unexplained: float
+    measured: Complex[np.ndarray, "n C"]
+    residual: Complex[np.ndarray, "n C"]
+
+
+class _TimingFit:
+    """The unknowns are the delays and the phase along the axes that the readouts span."""
+
+    def __init__(self, lines: CentralReadouts, basis: KSpaceBasis) -> None:
+        self.lines, self.basis = lines, basis
+        powers, vectors = np.linalg.eigh(lines.directions.T @ lines.directions)
+        self.axes = vectors.T[powers > 1e-3 * powers.max()]
+        pairs = itertools.combinations_with_replacement(self.axes, 2)
+        tensors = np.array([np.outer(a, b) + np.outer(b, a) for a, b in pairs])
+        self.tensors = tensors / np.linalg.norm(tensors, axis=(1, 2), keepdims=True)
+        self._frame_of = np.zeros(lines.readout.max() + 1, int)
+        self._frame_of[lines.readout] = lines.frame
+        self._gains = np.ones(lines.frame.max() + 1, complex)
+        self._robust_weights = np.ones(len(self._frame_of))
+
+    def packed(self, found: Corrections) -> Float[np.ndarray, " p"]:
+        delay, phase = (0.0 if value is None else np.asarray(value) for value in (found.delay, found.phase))
+        return np.r_[(self.tensors * delay).sum((1, 2)), (self.axes * phase).sum(1)]
+
+    def unpacked(self, values: Float[np.ndarray, " p"]) -> tuple[Float[np.ndarray, "d d"], Float[np.ndarray, " d"]]:
+        return np.tensordot(values[: len(self.tensors)], self.tensors, 1), values[len(self.tensors) :] @ self.axes
+
+    def step(self, values: Float[np.ndarray, " p"], ridge: float) -> _Step:
+        from scipy.linalg import cho_factor, cho_solve
+
+        lines, (delay, phase) = self.lines, self.unpacked(values)
+        k = delayed(lines.trajectory, lines.steps, lines.bends, delay)
+        root_weights = lines.root_weights * self._robust_weights[lines.readout]
+        factors = root_weights * np.exp(-1j * lines.directions @ phase) / self._gains[lines.frame]
+        measured = lines.samples * factors[:, None]
+        plain = self.basis.columns(k)
+        columns = plain * root_weights[:, None]
+        gram = columns.conj().T @ columns
+        factor = cho_factor(gram + ridge * np.trace(gram).real / len(k) * np.eye(len(gram)), check_finite=False)
+
+        def fitted(targets: np.ndarray) -> np.ndarray:
+            return cho_solve(factor, product(columns.conj().T, targets), check_finite=False)
+
+        coefficients = fitted(measured)
+        residual = measured - product(columns, coefficients)
+        changes = self.basis.changes(k, plain, coefficients) * root_weights[:, None]
+        slopes, others = changes[: k.shape[1]], changes[k.shape[1] :]
+        by_delay = np.einsum("pnd,dnc->pnc", lines.steps @ self.tensors, slopes)
+        by_phase = 1j * (self.axes @ lines.directions.T)[..., None] * (measured - residual)
+        jacobian = np.concatenate([by_delay, by_phase, others]).transpose(1, 2, 0)
+        flat = jacobian.reshape(len(k), -1)
+        distinct = (flat - product(columns, fitted(flat))).reshape(jacobian.shape)
+        curvature = np.tensordot(jacobian.conj(), distinct, ((0, 1), (0, 1))).real
+        cost = np.vdot(measured, residual).real
+        # A flaw that the samples do not show stays near zero, and keeps a standard error of about one.
+        prior = cost / (2 * measured.size) * (np.arange(len(curvature)) < len(values)) + 1e-6 * curvature.diagonal()
+        inverse = np.linalg.pinv(curvature + np.diag(prior), hermitian=True)[: len(values)]
+        gradient = np.tensordot(jacobian.conj(), residual, ((0, 1), (0, 1))).real
+        change = inverse @ (gradient - prior * np.r_[values, np.zeros(len(others))])
+
+        # Errors are alike within a readout, and within a frame if the body moves, so they are summed there first.
+        terms = np.einsum("ncp,nc->np", distinct.conj(), residual).real @ inverse.T
+        groups = lines.frame if len(self._gains) >= 4 * len(values) else lines.readout
+        sums = np.stack([np.bincount(groups, term) for term in terms.T])
+        few = 1 + (3 * len(values) / sums.shape[1]) ** 2
+        covariance = few * sums @ sums.T + cost / (2 * measured.size) * inverse[:, : len(values)]
+        unexplained = np.vdot(residual, residual).real / np.vdot(measured, measured).real
+        return _Step(change, covariance, cost, unexplained, measured, residual)
+
+    def reweigh(self, step: _Step) -> None:
+        """Let each frame with enough readouts have a gain of its own, and discount readouts that fit far worse."""
+        lines, model = self.lines, step.measured - step.residual
+        products, powers = np.vecdot(model, step.measured), np.vecdot(model, model).real
+        sums = np.bincount(lines.frame, products.real) + 1j * np.bincount(lines.frame, products.imag)
+        free = (np.bincount(self._frame_of) >= 5) & (sums != 0)
+        if free.sum() > 1:
+            factors = sums[free] / np.bincount(lines.frame, powers)[free]
+            self._gains[free] *= factors / np.abs(factors).mean()
+        misfits = np.bincount(lines.readout, np.vecdot(step.residual, step.residual).real) / self._robust_weights**2
+        misfits /= np.bincount(lines.readout)
+        self._robust_weights = (1 + misfits / (10 * np.median(misfits) + 1e-30)) ** -0.5
+
+
+# Gradient delays from the reference, for readouts that hardly cross: spirals, EPI and very few spokes.
+
+
+_ROUNDS, _FEWEST_CELLS = 3, 100
+# A long readout counts as pieces of this many samples when errors are judged.
+_PIECE = 32
+
+
+def timing_against(reference: Image, kspace: KSpace, start: Corrections) -> Corrections:
+    """`start` with the delay and phase under which the reference, roughly moved, explains the nominal `kspace` best."""
+    grid = reference.grid
+    lines = CentralReadouts.within(kspace, RADIUS[grid.ndim] / grid.fov.max(), _PIECE)
+    if lines is None:
+        return start
+    lines = lines._replace(root_weights=(1 + np.linalg.norm(lines.trajectory * grid.fov, axis=1)) / RADIUS[grid.ndim])
+    found = start
+    for _ in range(_ROUNDS):
+        central, cells = central_samples(
+            pooled(apply_corrections(Corrections(found.delay, phase=found.phase), kspace)), grid
+        )
+        if cells < _FEWEST_CELLS:
+            return start
+        average = TimeAverage(central, cells, grid)
+        image = aligned_reference(reference, average, CosineBasis(grid)).image
+        previous, timing = found, fit_timing(lines, KnownObject(image, average.grid, grid), found).found
+        found = changed(start, delay=timing.delay, phase=timing.phase)
+        if found.delay is None or (previous.delay is not None and np.abs(found.delay - previous.delay).max() < 0.05):
+            break
+    return found

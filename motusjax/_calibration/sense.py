@@ -1,0 +1,175 @@
+"""Sensitivities and a SENSE image from the scan alone, and given maps adapted to a reference."""
+
+import logging
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+
+from .._core.conjugate_gradients import conjugate_gradients
+from .._core.grid import Grid, centred_grid, nyquist, tiling_grid
+from .._core.image import Image
+from .._core.pooling import Pool, density_weights
+from .._operator.fourier.grid_transform import GridTransform
+from .._operator.resampling import resample
+from .smooth_maps import CosineBasis, aligned_reference, fit_smooth, variation
+from .time_average import RADIUS, Images, TimeAverage, central_samples
+
+# Sensitivities on the reference's grid: estimated with no reference, or adapted from given ones.
+
+
+# The strongest few virtual coils are enough to place the reference.
+ALIGNING_COILS = 4
+# Given maps are left as they are if their common factor varies by less than this over the tissue.
+_NEGLIGIBLE = 0.05
+
+
+def maps_from_data(grid: Grid, average: TimeAverage) -> tuple[Images, Complex[np.ndarray, "*small"]]:
+    """Maps with a root sum of squares of 1, and the small image that goes with them."""
+    basis = CosineBasis(grid)
+    image = combined_image(average.images)
+    for _ in range(2):
+        maps = _normalised(basis.maps(fit_smooth(average, basis, image[None]).coefficients, average.grid))
+        image = _image_given(maps, average)
+    coefficients = fit_smooth(average, basis, image[None]).coefficients
+    return _normalised(basis.maps(coefficients.astype(np.complex64), grid)), image
+
+
+def adapted_maps(reference: Image, average: TimeAverage, maps: Images) -> Images:
+    """`maps` times the smooth factor, common to all coils, by which they and the reference miss the data."""
+    basis, few = CosineBasis(reference.grid, free_constant=True), average.strongest(ALIGNING_COILS)
+    known = on_grid(maps[:ALIGNING_COILS], reference.grid, average.grid)
+    known /= np.abs(known).max()
+    image = aligned_reference(reference, few, basis, known).image
+    factor = basis.maps(fit_smooth(few, basis, image * known).coefficients.astype(np.complex64), reference.grid)[0]
+    tissue = np.abs(reference.array / np.abs(reference.array).max()) ** 2
+    size = np.sqrt(np.average(np.abs(factor) ** 2, weights=tissue))
+    if (change := variation(factor, tissue)) < _NEGLIGIBLE:
+        return maps
+    logging.getLogger("motusjax").info(
+        "Matched the sensitivities to the reference's phase and shading, which changed them by %.0f%%.", 100 * change
+    )
+    return maps * (factor / size)
+
+
+def extrapolated_maps(maps: Inexact[np.ndarray, "coils *shape"], grid: Grid) -> Inexact[np.ndarray, "coils *shape"]:
+    """Maps that were cropped to the body, continued by their nearest value: tissue moves into that space."""
+    from scipy.ndimage import distance_transform_edt
+
+    empty = ~maps.any(0)
+    if not empty.any():
+        return maps
+    return maps[:, *distance_transform_edt(empty, grid.spacing, return_distances=False, return_indices=True)]
+
+
+def on_grid(maps: Images, grid: Grid, onto: Grid) -> Images:
+    scaled = resample(np.moveaxis(maps, 0, -1), grid, onto, ((True, True),) * grid.ndim)
+    return np.asarray(scaled) * (onto.size / grid.size)
+
+
+def _image_given(maps: Images, average: TimeAverage) -> Complex[np.ndarray, "*shape"]:
+    right = (maps.conj() * average.adjoint).sum(0)
+    return conjugate_gradients(lambda image: (maps.conj() * average.normal(maps * image)).sum(0), right, 25)
+
+
+def _normalised(maps: Images) -> Images:
+    size = np.linalg.norm(maps, axis=0)
+    return maps / np.maximum(size, 1e-6 * size.max())
+
+
+# One image from the coils' images, with a phase that leaves the maps smooth.
+
+
+def combined_image(images: Images) -> Complex[np.ndarray, "*shape"]:
+    """The root sum of squares, with the phase that the coils have in common.
+
+    The phase of any one virtual coil may wind around a null, and maps relative to it would not be smooth.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    # Ringing would reverse the sign of dim tissue.
+    blurred = gaussian_filter(images, 1.2, axes=tuple(range(1, images.ndim)))
+    magnitude = np.linalg.norm(blurred, axis=0)
+    # Dim tissue far from the coils counts as much as bright tissue near them.
+    level = np.quantile(magnitude, 0.2, weights=magnitude, method="inverted_cdf")
+    directions, tissue = blurred / np.maximum(magnitude, 1e-6 * level), np.minimum(magnitude / level, 1) ** 2
+    return np.linalg.norm(images, axis=0) * np.exp(1j * _common_phase(directions, tissue))
+
+
+def _common_phase(directions: Images, tissue: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """The least-squares integral of the steps in phase that all coils share. Being an integral, it cannot wind."""
+    from scipy import sparse
+    from scipy.sparse.linalg import lsqr
+
+    index = np.arange(tissue.size).reshape(tissue.shape)
+    first = np.concatenate([np.delete(index, -1, axis).ravel() for axis in range(index.ndim)])
+    second = np.concatenate([np.delete(index, 0, axis).ravel() for axis in range(index.ndim)])
+    flat, identity = directions.reshape(len(directions), -1), sparse.eye_array(tissue.size, format="csr")
+    steps = np.angle((flat[:, first].conj() * flat[:, second]).sum(0))
+    weights = np.minimum(tissue.ravel()[first], tissue.ravel()[second])
+    differences = sparse.diags_array(weights + 0.02) @ (identity[second] - identity[first])
+    return lsqr(differences, weights * steps, atol=1e-5, btol=1e-5, iter_lim=500)[0].reshape(tissue.shape)
+
+
+# A SENSE image from the scan alone, and what it shows that smooth maps cannot: a phase that winds quickly.
+
+
+# A ball of k-space is covered if samples fill this share of its cells. Coils make up for the rest.
+_COVERED = 0.8
+# In cycles per field of view, for 2D and 3D.
+_WIDEST = {2: 128.0, 3: 32.0}
+_MOST_SAMPLES = 500_000
+# Below this share of the bright tissue's level, a voxel's phase is mostly noise.
+_DIM = 0.1
+
+
+def sense_image(pool: Pool, grid: Grid) -> tuple[Images, Complex[np.ndarray, "*shape"]] | None:
+    """Maps with a root sum of squares of 1, and the SENSE image on `grid`. None if the samples are too few for one."""
+    pool = pool.where((np.abs(pool.trajectory) <= np.minimum(nyquist(grid), _WIDEST[grid.ndim] / grid.fov)).all(1))
+    if len(pool.weights) > _MOST_SAMPLES:
+        pool = pool.where(np.random.default_rng(0).random(len(pool.weights)) < _MOST_SAMPLES / len(pool.weights))
+    if not pool.samples.any():
+        return None
+    density = density_weights(pool.trajectory * grid.fov, pool.weights)
+    radius = covered_radius(pool, density, grid)
+    if radius * grid.fov.max() < 0.7 * min(RADIUS[grid.ndim], max(grid.shape) / 2):
+        return None
+    kept = np.linalg.norm(pool.trajectory, axis=1) <= 1.5 * radius
+    pool, voxels = pool.where(kept), tiling_grid(grid, np.clip(np.ceil(3.3 * radius * grid.fov), 2, grid.shape))
+    maps = np.ones((1, *grid.shape), np.complex64)
+    if len(pool.samples) > 1:
+        maps = maps_from_data(grid, TimeAverage(*central_samples(pool, grid), grid))[0]
+    small, weights = on_grid(maps, grid, voxels), density[kept] / np.float32(voxels.size)
+    transform = GridTransform(voxels, pool.trajectory, len(maps), 1e-3)
+
+    def combined(samples: Complex[np.ndarray, "C M"]) -> Complex[np.ndarray, "*voxels"]:
+        return (small.conj() * transform.adjoint(weights * samples)).sum(0)
+
+    right = combined(pool.samples / np.abs(pool.samples).max())
+    image = conjugate_gradients(lambda image: combined(transform(small * image)) + 0.01 * image, right, 10)
+    return maps, image if voxels.shape == grid.shape else on_grid(image[None], voxels, grid)[0]
+
+
+def covered_radius(pool: Pool, density: Float[np.ndarray, " M"], grid: Grid) -> float:
+    """In cycles/mm."""
+    limits = np.minimum(np.array(grid.shape) // 2, np.ceil(np.abs(pool.trajectory).max() * grid.fov)).astype(int)
+    step, nodes = 1 / grid.fov.max(), centred_grid(2 * limits + 1, 1 / grid.fov).points
+    cells = np.bincount(np.rint(np.linalg.norm(nodes, axis=-1) / step).astype(int).ravel())
+    filled = np.bincount(np.rint(np.linalg.norm(pool.trajectory, axis=1) / step).astype(int), density, len(cells))
+    return float(step * np.flatnonzero(filled[: len(cells)].cumsum() >= _COVERED * cells.cumsum()).max(initial=0))
+
+
+def phase_of(image: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
+    """The image's phase factor, continued from the tissue into the air that tissue may move into."""
+    from scipy.ndimage import gaussian_filter
+
+    image = image / np.quantile(np.abs(image), 0.5, weights=np.abs(image), method="inverted_cdf")
+    sure = image * np.abs(image) ** 4 / (np.abs(image) ** 4 + _DIM**4)
+    near = sum(gaussian_filter(sure, width) * 0.03**n for n, width in enumerate((1.5, 5.0)))
+    return np.exp(1j * np.angle(sure + 0.5 * _DIM * np.exp(1j * np.angle(near)))).astype(np.complex64)
+
+
+def magnitude_spectrum(image: Complex[np.ndarray, "*shape"], pool: Pool, grid: Grid, cycles: float) -> Pool:
+    """The k-space of the image's magnitude out to `cycles` per field of view, and no wider than that of `pool`."""
+    limits = np.minimum(np.abs(pool.trajectory).max(0) * grid.fov, np.minimum(cycles, np.array(grid.shape) // 2))
+    k = centred_grid(2 * limits.astype(int) + 1, 1 / grid.fov).points.reshape(-1, grid.ndim)
+    return Pool(GridTransform(grid, k, 1, 1e-3)(np.abs(image)[None]), k, np.ones(len(k)))

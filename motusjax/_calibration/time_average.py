@@ -1,0 +1,99 @@
+"""The centre of the time-averaged k-space, as a least-squares problem for small coil images."""
+
+import copy
+import functools
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .._core.conjugate_gradients import conjugate_gradients
+from .._core.grid import Grid, centred_grid, tiling_grid
+from .._core.pooling import Pool, density_weights
+from .._operator.fourier.grid_transform import GridTransform
+
+Images = Complex[np.ndarray, "coils *shape"]
+
+# In cycles per field of view, for 2D and 3D: about twice the finest detail of a map.
+RADIUS = {2: 16.0, 3: 7.0}
+_FEWEST_CELLS = 8
+_ACCURACY = 1e-8
+# With fewer independent samples than this, the data cannot check a reference or given maps.
+CELLS_TO_VALIDATE = 32
+
+
+def central_samples(pool: Pool, grid: Grid) -> tuple[Pool, float]:
+    """The samples that calibrate, weighted so that each octave counts about alike, and the cells that they fill."""
+    cycles = pool.trajectory * grid.fov
+    radius = np.linalg.norm(cycles, axis=1)
+    kept = (radius <= RADIUS[grid.ndim]) & (np.abs(cycles) <= np.array(grid.shape) / 2).all(1)
+    if not kept.any():
+        return pool.where(kept), 0.0
+    density = density_weights(cycles[kept], pool.weights[kept])
+    return pool.where(kept)._replace(weights=density * (1 + radius[kept]) ** 2), float(density.sum())
+
+
+class TimeAverage:
+    """The weighted misfit of coil images `x` is `vdot(x, normal(x)) - 2 Re vdot(x, adjoint) + power.sum()`.
+
+    After the set-up its cost does not depend on the number of samples.
+
+    Attributes:
+        grid: The small grid, which tiles the field of view.
+        cells: The number of independent samples in each coil.
+    """
+
+    def __init__(self, central: Pool, cells: float, grid: Grid) -> None:
+        from scipy import fft
+
+        if cells < _FEWEST_CELLS or not central.samples.any():
+            raise ValueError(
+                f"There is too little signal within {RADIUS[grid.ndim]:g} cycles per field of view of the centre of "
+                "k-space to calibrate the coils: check that the trajectory is in cycles/mm, or give sensitivities."
+            )
+        reach = np.maximum(np.abs(central.trajectory).max(0) * grid.fov, 0.7 * RADIUS[grid.ndim])
+        self.grid = tiling_grid(grid, 4 * np.ceil(0.7 * reach))
+        self.cells, self._axes = cells, tuple(range(-grid.ndim, 0))
+        k, weights = central.trajectory.astype(float), central.weights / central.weights.sum(dtype=float)
+        samples = central.samples.astype(complex) / np.abs(central.samples).max()
+        self.power: Float[np.ndarray, " coils"] = np.abs(samples) ** 2 @ weights
+
+        self.adjoint: Images = GridTransform(self.grid, k, len(samples), _ACCURACY).adjoint(samples * weights)
+        doubled = centred_grid(2 * np.array(self.grid.shape), self.grid.spacing)
+        point_spread = GridTransform(doubled, k, 1, _ACCURACY).adjoint(weights[None])[0]
+        self._kernel = fft.fftn(fft.ifftshift(point_spread)).real.astype(np.float32)
+        if len(weights) > 1.5 * cells:
+            # Samples of one cell disagree by noise and motion, which no image explains and which average out.
+            explained = (self.images.conj() * self.adjoint).real.sum(self._axes)
+            self.power = explained + (self.power - explained) * cells / len(weights)
+
+    @functools.cached_property
+    def images(self) -> Images:
+        """Each coil's own image."""
+        return conjugate_gradients(self.normal, self.adjoint, 50)
+
+    def normal(self, images: Images) -> Images:
+        """A convolution with the point spread function, one axis at a time so that no padding is transformed."""
+        from scipy import fft
+
+        # Misfits are read to a thousandth at best, so single precision will do.
+        images = images.astype(np.complex64)
+        for axis in self._axes:
+            images = fft.fft(images, 2 * self.grid.shape[axis], axis)
+        images *= self._kernel
+        for axis in reversed(self._axes):
+            images = fft.ifft(images, axis=axis, overwrite_x=True)
+            images = np.split(images, 2, axis)[0]
+        return images.astype(complex)
+
+    def unexplained(self, images: Images) -> float:
+        """The misfit of the best multiple of `images`, as a share of the samples' power."""
+        images = np.broadcast_to(images, self.adjoint.shape)
+        explained = abs(np.vdot(images, self.adjoint)) ** 2 / max(np.vdot(images, self.normal(images)).real, 1e-300)
+        return float(1 - explained / self.power.sum())
+
+    def strongest(self, count: int) -> "TimeAverage":
+        """The same for the first `count` coils."""
+        part = copy.copy(self)
+        part.adjoint, part.power = self.adjoint[:count], self.power[:count]
+        vars(part).pop("images", None)
+        return part

@@ -1,0 +1,218 @@
+"""The spatial components of low-rank motion: their scale and order, how they are found, and their fit."""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.arrays import AnyArray, along_axes, real_dtype
+from ..._core.devices import Workers, quick_jit
+from ..._core.grid import Grid, tiling_grid
+from ..._core.lbfgs import host_lbfgs
+from ..._core.resources import run_on_threads
+from ..._core.stopping import Budget, Outcome
+from ..._models.bspline import BSpline, knots_of
+from ..._models.field import Stiffness, with_stiffness
+from ..._models.low_rank import LowRank, is_low_rank, spline_of
+from ..._models.model import Parameters, field_of, preconditioner, probe_grid
+from ..._models.penalties import Penalty
+from ..._motion.motion import Motion
+from ..._operator.data_term import Samples, beyond_gain
+from ..._operator.operator import Operator
+from ..objective import Objective
+from ..start import checked_start, start_parameters
+from .bins import Bins
+from .response import Expansion, Polynomial, Table, voxels_of
+from .weights import FrameResiduals, in_chunks
+
+# Components and weights in their fixed scale, order and sign.
+
+
+class Factors(NamedTuple):
+    components: Float[np.ndarray, "R *coefficients"]
+    weights: Float[np.ndarray, "frames R"]
+
+
+class TissueMetric:
+    """Mean products of fields over the moving tissue, which counts by its brightness."""
+
+    def __init__(self, spline: BSpline, operator: Operator) -> None:
+        tissue = voxels_of(operator)
+        self._bases = knots_of(spline, operator.grid).bases(tissue.voxels)
+        self._roots = np.sqrt(np.abs(tissue.moving) / np.abs(tissue.moving).sum())
+
+    def gram(self, components: Float[np.ndarray, "R *coefficients"]) -> Float[np.ndarray, "R R"]:
+        fields = np.stack([(along_axes(c, self._bases) * self._roots).ravel() for c in components])
+        return fields @ fields.T
+
+    def principal(self, factors: Factors, rank: int, separate: bool = False) -> Factors:
+        """The `rank` orthonormal components that keep most of the motion. Those that it does not need are zero.
+
+        With `separate` they are turned until their weights do not correlate, which parts breathing from heartbeat.
+        """
+        components, weights = (np.asarray(array, float) for array in factors)
+        powers, axes = np.linalg.eigh(self.gram(components))
+        kept = powers > 1e-12 * powers.max()
+        axes, lengths = axes[:, kept], np.sqrt(powers[kept])
+        courses, sizes, mixing = np.linalg.svd(weights @ axes * lengths, full_matrices=False)
+        courses, mixing = (courses * sizes)[:, :rank], mixing[:rank] @ (axes / lengths).T
+        needed = sizes[:rank] > 1e-9 * sizes.max(initial=0)
+        courses, mixing = courses[:, needed], mixing[needed]
+        if separate and len(mixing) > 1:
+            turn = np.linalg.eigh(np.cov(courses.T, bias=True))[1]
+            turn = turn[:, np.argsort(-((courses @ turn) ** 2).sum(0), kind="stable")]
+            courses, mixing = courses @ turn, turn.T @ mixing
+        signs = np.where(courses.max(0) < -courses.min(0), -1.0, 1.0)
+        spare = (0, rank - len(signs))
+        mixing = np.pad(signs[:, None] * mixing, (spare, (0, 0)))
+        return Factors(np.tensordot(mixing, components, 1), np.pad(courses * signs, ((0, 0), spare)))
+
+
+def first_factors(start: Motion | None, model: LowRank, grid: Grid, frames: int, metric: TissueMetric) -> Factors:
+    """The part of `start` that `model` can hold."""
+    spline = spline_of(model)
+    if start is None:
+        return Factors(np.zeros((model.rank, *spline.initial(grid).shape)), np.zeros((frames, model.rank)))
+    checked_start(start, grid, frames)
+    if is_low_rank(start.model) and start.model.components is not None:
+        weights, start = start.parameters, Motion(spline_of(start.model), start.model.components, start.grid)
+        components = np.asarray(start_parameters(start, spline, grid, len(start)))
+    else:
+        fields = np.asarray(start_parameters(start, spline, grid, len(start)))
+        courses, sizes, components = np.linalg.svd(fields.reshape(len(fields), -1), full_matrices=False)
+        kept = 3 * model.rank
+        weights, components = (courses * sizes)[:, :kept], components[:kept].reshape(-1, *fields.shape[1:])
+    return metric.principal(Factors(components, np.broadcast_to(weights, (frames, len(components)))), model.rank)
+
+
+# Finding motion that the components do not have yet.
+# With no components the weights have no effect, and with no weights the components have none. To leave that saddle,
+# each frame's residual is explained linearly by a few dozen smooth fields, and what the frames share is kept.
+
+
+# The ridge on the smoothest fields, against a data term of about one for each mm².
+_RIDGE = 0.01
+
+
+class Explorer:
+    def __init__(self, operator: Operator, model: LowRank, workers: Workers) -> None:
+        self._fields, self._roughness = _smooth_fields(knots_of(spline_of(model), operator.grid).counts, model.rank)
+        count = len(self._fields)
+        wide = LowRank(count, spacing=model.spacing, count=model.count, components=self._fields)
+        step = np.full(count, 0.02 / max(operator.scanner.transform.band))
+        linear = Polynomial(-step, step, np.eye(count + 1, count, -1, int))
+        self._table, self._workers = Table(operator, wide, linear, workers), workers
+
+    def widen(
+        self, components: Float[np.ndarray, "R *coefficients"], samples: Samples, found: FrameResiduals
+    ) -> Factors:
+        """The motion of `found` plus each frame's smooth correction."""
+        ridge = np.diag(_RIDGE * self._roughness)
+
+        def task(expansion: Expansion, rows: slice) -> tuple[np.ndarray]:
+            part = samples.rows(rows)._replace(values=found.residual[rows])
+            part = part._replace(root_weights=np.sqrt(found.evidence[rows]).astype(part.root_weights.dtype))
+            columns = part.weigh(expansion(np.zeros((1, len(ridge)))))
+            slopes = beyond_gain(columns[:, :1], columns[:, 1:])
+            curvature, target = (slopes.conj() @ other for other in (slopes.swapaxes(1, 2), part.measured[..., None]))
+            return (np.linalg.solve(curvature.real + ridge, target.real)[..., 0],)
+
+        (extra,) = in_chunks(self._table, np.asarray(samples.trajectory), self._workers, task)
+        extra *= (found.trust / max(found.trust.max(), 1e-30))[:, None]
+        return Factors(np.concatenate([components, self._fields]), np.concatenate([found.weights, extra], 1))
+
+
+def _smooth_fields(
+    counts: tuple[int, ...], rank: int
+) -> tuple[Float[np.ndarray, "fields *counts d"], Float[np.ndarray, " fields"]]:
+    """The slowest cosine waves along each direction, at least two for each component, and how rough each is."""
+    ndim = len(counts)
+    orders = sorted(itertools.product(*map(range, counts)), key=lambda order: sum(n * n for n in order))
+    limit = max(4 if ndim == 3 else 9, sum(n * n for n in orders[: 2 * rank // ndim + 1][-1]))
+    fields, roughness = [], []
+    for order in itertools.takewhile(lambda order: sum(n * n for n in order) <= limit, orders):
+        waves = [np.cos(np.pi * n * np.linspace(0, 1, count)) for n, count in zip(order, counts, strict=True)]
+        fields += [functools.reduce(np.multiply.outer, [*waves, direction]) for direction in np.eye(ndim)]
+        roughness += [1.0 + sum(n * n for n in order)] * ndim
+    return np.array(fields), np.array(roughness)
+
+
+# The components that best explain a set of bins, by L-BFGS over chunks of them.
+
+
+# The bins that fold hold few frames, so their share of the objective is too small to stop them.
+_OUTERMOST_FACTOR = 10
+
+
+def fit_components(
+    spline: BSpline,
+    operator: Operator,
+    penalties: tuple[Penalty, ...],
+    stiffness: Stiffness | None,
+    bins: Bins,
+    start: Float[np.ndarray, "R *coefficients"],
+    budget: Budget,
+    workers: Workers,
+) -> Outcome:
+    """Minimise the mean over the frames of the objective that a single frame has."""
+    # Steps are taken for weights of unit size that do not correlate, so weak components converge as fast as strong.
+    powers, axes = np.linalg.eigh((bins.weights.T * bins.shares) @ bins.weights)
+    whitening = axes / np.sqrt(powers + 1e-6 * powers.max() + 1e-12)
+    weights, shares, whitening, start = (
+        array.astype(real_dtype())
+        for array in (np.stack([bins.weights, bins.outermost], 1), bins.shares, whitening, start)
+    )
+    scaling, terms = (
+        preconditioner(spline, operator.grid, penalties, stiffness),
+        workers.placed((spline, operator, penalties, stiffness)),
+    )
+    # Equal shares of the bins, so that all threads run one compiled program.
+    parts = np.split(np.arange(len(shares)), math.gcd(len(shares), workers.threads))
+    samples = [workers.placed(bins.samples.rows(rows)) for rows in parts]
+
+    def components(step: Float[np.ndarray, " n"]) -> Float[np.ndarray, "R *coefficients"]:
+        return start + np.tensordot(whitening, [scaling(part) for part in step.reshape(start.shape)], 1)
+
+    def function(step: Float[np.ndarray, " n"]) -> tuple[Any, Float[np.ndarray, " n"], None]:
+        fields = np.tensordot(weights, components(step), 1)
+
+        def share(index: int) -> tuple[np.ndarray, np.ndarray]:
+            return jax.device_get(_values_and_gradients(terms, samples[index], fields[parts[index]], workers))
+
+        values, slopes = map(np.concatenate, zip(*run_on_threads(share, range(len(parts)), len(parts)), strict=True))
+        gradient = np.tensordot(shares[:, None, None] * (weights @ whitening), slopes, ((0, 1), (0, 1)))
+        return shares @ values, np.ravel([scaling.transposed(part) for part in gradient]), None
+
+    outcome = host_lbfgs(function, np.zeros(start.size, start.dtype), budget)
+    return outcome._replace(point=components(outcome.point))
+
+
+@quick_jit
+def _values_and_gradients(
+    terms: tuple[BSpline, Operator, tuple[Penalty, ...], Stiffness | None],
+    samples: Samples,
+    fields: Float[AnyArray, "bins 2 *coefficients"],
+    workers: Workers,
+) -> tuple[Float[Array, " bins"], Float[Array, "bins 2 *coefficients"]]:
+    """Each bin is differentiated as it is evaluated, so that no bin's dense field outlives its turn."""
+
+    def one_bin(terms: tuple, item: tuple[Samples, Parameters]) -> tuple[Array, Parameters]:
+        objective = Objective(*terms[:3], item[0], terms[3])  # type: ignore[call-arg]
+        return jax.value_and_grad(lambda pair: objective(pair[0])[0] + _barrier(objective, pair[1]))(item[1])
+
+    return workers.traced(one_bin, terms, (samples, fields))
+
+
+def _barrier(objective: Objective, outermost: Parameters) -> Float[Array, ""]:
+    """A bin's outermost frame folds before its mean does, so `Folding` guards that too, between the usual probes."""
+    model, grid = objective.model, objective.grid
+    between = tiling_grid(grid, np.subtract(probe_grid(model, grid, 2).shape, 1))
+    field = field_of(model, outermost, grid, probe_grid(model, grid, 4) if grid.ndim == 2 else between)
+    field = with_stiffness(field, objective.stiffness)
+    costs = (term.weight * term(field) for term in objective.penalties if term.role == "folding")
+    return _OUTERMOST_FACTOR * jnp.asarray(sum(costs))

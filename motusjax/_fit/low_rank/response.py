@@ -1,0 +1,280 @@
+"""The samples as a function of a frame's few parameters."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+from numpy.polynomial import chebyshev
+
+from ..._core.arrays import along_axes, complex_dtype, real_dtype
+from ..._core.devices import Workers
+from ..._core.grid import centred_grid, grid_points
+from ..._core.resources import memory_limit, require_memory
+from ..._models.bspline import BSpline, knots_of
+from ..._models.low_rank import LowRank, spline_of
+from ..._models.model import Model, Parameters, rest_parameters
+from ..._operator.fourier.lattice import Lattice
+from ..._operator.fourier.spectrum import Spectrum, interpolated, kernel_width
+from ..._operator.operator import Operator
+from ..._operator.tissue import TissueVoxels
+
+
+def voxels_of(operator: Operator) -> TissueVoxels:
+    """The tissue of an operator for splines, which never take the spectrum path."""
+    assert isinstance(operator.tissue, TissueVoxels)
+    return operator.tissue
+
+
+# Chebyshev interpolation of a function of a few weights, with only the terms that matter.
+
+
+class Polynomial:
+    """Products of Chebyshev polynomials over a box of weights, with as many nodes as terms.
+
+    Attributes:
+        nodes: The `(terms, R)` weights at which a function is to be evaluated.
+        from_nodes: The matrix from those values to its coefficients.
+    """
+
+    def __init__(
+        self, low: Float[np.ndarray, " R"], high: Float[np.ndarray, " R"], degrees: Int[np.ndarray, "terms R"]
+    ) -> None:
+        self.low, self.high, self._half = low, high, (high - low) / 2
+        self._orders = np.arange(max(degrees.max(), 1) + 1)
+        count, rank = len(self._orders), len(low)
+        slopes = np.pad(chebyshev.chebder(np.eye(count)), ((0, 1), (0, 0)))
+        self._with_slopes = np.concatenate([np.eye(count), slopes], 1)
+        # Each term's factors in the value, and in the derivative along each weight.
+        differentiated = np.eye(rank, rank + 1, 1, int)[:, None]
+        self._factors = (2 * np.arange(rank)[:, None, None] + differentiated) * count + degrees.T[..., None]
+        self._scales = np.r_[1, 1 / self._half]
+        self.nodes = low + self._half * (1 + _leja_points(count)[degrees])
+        self.from_nodes = np.linalg.inv([self(node[None])[0, :, 0] for node in self.nodes])
+
+    def __call__(self, weights: Float[np.ndarray, "frames R"]) -> Float[np.ndarray, "frames terms 1+R"]:
+        """Each term's value and then its derivatives. Weights outside the box are taken to lie on it."""
+        places = (weights - self.low) / self._half - 1
+        factors = np.cos(np.arccos(np.minimum(np.maximum(places, -1), 1))[..., None] * self._orders) @ self._with_slopes
+        factors[np.abs(places) > 1 + 1e-6, len(self._orders) :] = 0
+        return factors.reshape(len(weights), -1)[:, self._factors].prod(1) * self._scales
+
+
+def needed_degrees(
+    phases: Float[np.ndarray, " R"], tolerance: float, most: int, least: int = 1
+) -> Int[np.ndarray, "terms R"] | None:
+    """The terms of `exp(i phases . x)` over the unit box that exceed `tolerance`, or None if over `most`.
+
+    Each weight has terms of its own up to the degree `least`.
+    """
+    terms: list[tuple[tuple[int, ...], float]] = [((), 1.0)]
+    for phase in phases:
+        # A bound on twice the Bessel function that is each degree's coefficient.
+        sizes = np.r_[1, np.minimum(2 * np.cumprod(min(phase, 100) / 2 / np.arange(1, 200)), 1)]
+        terms = [
+            ((*degrees, degree), size * own)
+            for degrees, size in terms
+            for degree, own in enumerate(sizes)
+            if size * own > tolerance or degree <= least * (not any(degrees))
+        ]
+        if len(terms) > most or phase > 100:
+            return None
+    return np.array([degrees for degrees, _ in terms])
+
+
+def _leja_points(count: int) -> Float[np.ndarray, " count"]:
+    """Points in [-1, 1] of which every first few interpolate well, so that all degrees can share them."""
+    candidates, points = np.cos(np.linspace(0, np.pi, 2001)), [0.0]
+    while len(points) < count:
+        points.append(candidates[np.abs(candidates[:, None] - points).prod(1).argmax()])
+    return np.array(points)
+
+
+# The signal as a polynomial in the weights, whose coefficients are tabulated over k-space.
+# Building it takes one transform for each term. After that a sample costs one interpolation, whatever the number of
+# voxels, and a change of weights one small product. Both run in NumPy, so no number of samples compiles anything.
+
+
+# From each frame's parameters to its samples, followed by their derivatives.
+Expansion = Callable[[Float[np.ndarray, "frames R"]], Complex[np.ndarray, "frames 1+R C M"]]
+
+_ACCURACY = 1e-3
+# The kernel's taps along each axis. In 3D a fourth would double the cost, to mend errors of a few thousandths.
+_WIDTHS = {2: kernel_width(_ACCURACY), 3: 3}
+_BLOCK_ROWS = 16_384
+
+
+def entries_per_term(operator: Operator) -> int:
+    return math.prod(_lattice(operator).shape) * operator.scanner.coils
+
+
+class Table:
+    """The samples of `model` anywhere in the band of `operator`, for weights in the box of `polynomial`.
+
+    If that has more variables than the model has weights, the rest are the scanner's `shift`.
+    """
+
+    def __init__(self, operator: Operator, model: LowRank, polynomial: Polynomial, workers: Workers) -> None:
+        self.low, self.high, self._polynomial = polynomial.low.copy(), polynomial.high.copy(), polynomial
+        # Beyond its box a shift still has its phase ramp, which is most of its effect.
+        self.low[model.rank :], self.high[model.rank :] = -np.inf, np.inf
+        self._lattice, self._coils, terms = _lattice(operator), operator.scanner.coils, len(polynomial.nodes)
+        needed = 2 * terms * entries_per_term(operator) * complex_dtype().itemsize
+        require_memory(needed, "The table of signals", "use more levels, a coarser resolution or fewer coils")
+        values = np.empty((terms, entries_per_term(operator)), complex_dtype())
+        weights, shifts = np.hsplit(polynomial.nodes.astype(real_dtype()), [model.rank])
+        fields = np.tensordot(weights, np.asarray(model.components), 1).astype(real_dtype())
+        workers.each(_spectrum, (_on_lattice(operator), spline_of(model)), (fields, shifts), values.__setitem__)
+        table = np.empty(values.shape[::-1], values.dtype)
+        from_nodes = polynomial.from_nodes.astype(real_dtype())
+        for first in range(0, len(table), _BLOCK_ROWS):
+            block = values[:, first : first + _BLOCK_ROWS].view(real_dtype())
+            table[first : first + _BLOCK_ROWS] = (from_nodes @ block).view(values.dtype).T
+        self._table = table.reshape(-1, self._coils * terms)
+        self.bytes_per_sample = self._table[0].nbytes + 8 * _WIDTHS[operator.grid.ndim] ** operator.grid.ndim
+
+    def at(self, trajectory: Float[np.ndarray, "frames M d"]) -> Expansion:
+        frames, count, ndim = trajectory.shape
+        lattice, k = self._lattice, trajectory.reshape(-1, ndim)
+        coefficients = interpolated(self._table, lattice.shape, k / lattice.step, _WIDTHS[ndim])
+        # As real numbers, with the samples last: a change of weights is then one real product, in the right order.
+        by_term = coefficients.reshape(frames, count, self._coils, -1).transpose(0, 3, 2, 1)
+        parts = np.ascontiguousarray(by_term).view(by_term.real.dtype).reshape(*by_term.shape[:2], -1)
+
+        def expansion(weights: Any) -> Any:
+            terms = self._polynomial(weights).astype(parts.dtype).swapaxes(1, 2)
+            # For one frame a matrix product would wake BLAS's threads, which on a busy machine takes ten times as long.
+            found = terms @ parts if frames > 1 else np.einsum("rt,tn->rn", terms[0], parts[0])
+            return found.view(coefficients.dtype).reshape(frames, -1, self._coils, count)
+
+        return expansion
+
+
+def _on_lattice(operator: Operator) -> Operator:
+    """Its samples lie on a table's lattice, and have the interpolation kernel's roll-off divided out."""
+    lattice = _lattice(operator)
+    band = tuple((np.multiply(lattice.shape, lattice.step) / 2).tolist())
+    transform = dataclasses.replace(operator.scanner.transform, band=band, accuracy=_ACCURACY, lattice=lattice)
+    return Operator(
+        operator.tissue, dataclasses.replace(operator.scanner, transform=transform, kernel=_WIDTHS[len(band)])
+    )
+
+
+def _spectrum(shared: tuple[Operator, BSpline], node: tuple[Parameters, Array]) -> Complex[Array, " entries"]:
+    (operator, spline), (coefficients, shift) = shared, node
+    operator = operator.shifted(shift) if len(shift) else operator
+    lattice = operator.scanner.transform.lattice
+    assert lattice is not None
+    nodes = centred_grid(lattice.shape, lattice.step)
+    return operator.at(grid_points(nodes).reshape(nodes.ndim, -1).T)(spline, coefficients)[0].T.ravel()
+
+
+def _lattice(operator: Operator) -> Lattice:
+    grid = operator.grid
+    shape = Spectrum.nodes(grid, operator.scanner.transform.band, _ACCURACY)
+    return Lattice(tuple(shape), tuple((0.5 / grid.fov).tolist()), (0.0,) * grid.ndim)
+
+
+# The samples as a function of a frame's few parameters: from a table where one is affordable, or else exactly.
+
+
+# The size of the largest term left out, relative to the signal of the fastest tissue at the edge of the band.
+_TOLERANCE = 0.03
+_MOST_TERMS, _MOST_BYTES = 1000, 1e9
+
+
+class Exact:
+    """The forward model itself, for any model and any parameters.
+
+    With `block`, samples are padded or split to that length, so that one compiled program serves any number.
+    With `drifting`, the parameters are followed by the scanner's `shift`.
+    """
+
+    def __init__(
+        self, operator: Operator, model: Model, workers: Workers, block: int | None = None, drifting: bool = False
+    ) -> None:
+        self._shared, self._coils = workers.placed((operator, model)), operator.scanner.coils
+        self._workers, self._block = workers, block
+        self.resolution = 0.5 / max(operator.scanner.transform.band)
+        count = np.size(rest_parameters(model, operator.grid)) + drifting * operator.grid.ndim
+        self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
+        self.bytes_per_sample = 8 * self._coils * (1 + count)
+
+    def at(self, trajectory: Float[np.ndarray, "frames M d"]) -> Expansion:
+        frames, count, ndim = trajectory.shape
+        block = self._block or count
+        k = trajectory[:, np.minimum(np.arange(count + -count % block), count - 1)].reshape(-1, block, ndim)
+
+        def expansion(parameters: Float[np.ndarray, "frames R"]) -> Complex[np.ndarray, "frames 1+R C M"]:
+            found = np.empty((len(k), 1 + len(self.low), self._coils, block), complex_dtype())
+            items = (np.repeat(parameters, len(k) // frames, 0).astype(real_dtype()), k.astype(real_dtype()))
+            self._workers.each(_expand, self._shared, items, found.__setitem__)
+            blocks = np.moveaxis(found.reshape(frames, -1, *found.shape[1:]), 1, -2)
+            return blocks.reshape(*blocks.shape[:3], -1)[..., :count]
+
+        return expansion
+
+
+Response = Table | Exact
+
+
+def _expand(shared: tuple[Operator, Model], frame: tuple[Parameters, Float[Array, "M d"]]) -> Complex[Array, "1+R C M"]:
+    (operator, model), (parameters, k) = shared, frame
+    like = np.asarray(rest_parameters(model, operator.grid))
+
+    def twice(flat: Array) -> tuple[Array, Array]:
+        own = operator.shifted(flat[like.size :]) if len(flat) > like.size else operator
+        return (own.at(k)(model, flat[: like.size].reshape(like.shape))[0],) * 2
+
+    slopes, values = jax.jacfwd(twice, has_aux=True)(parameters)
+    return jnp.concatenate([values[None], jnp.moveaxis(slopes, -1, 0)])
+
+
+def tabulate(
+    operator: Operator,
+    model: LowRank,
+    weights: Float[np.ndarray, "frames R"],
+    margin: float,
+    workers: Workers,
+    most: float = np.inf,
+    drift: float = 0,
+) -> Table | None:
+    """A table over the range of `weights`, widened on each side by `margin` times it, or None if it is too large.
+
+    It may have `most` terms. With `drift`, it also holds shifts of the patient by up to that many mm.
+    """
+    reach = _reach(operator, model)
+    # At least a fifth of a radian, so that weights which have not varied yet are free to.
+    room = np.maximum(margin * np.ptp(weights, axis=0), 0.2 / np.maximum(reach, 1e-6))
+    low, high = weights.min(0) - room, weights.max(0) + room
+    affordable = min(_MOST_BYTES, memory_limit() / 4) / (entries_per_term(operator) * complex_dtype().itemsize)
+    extra = _drift_degrees(operator, model.rank, drift) if drift else np.zeros((0, model.rank), int)
+    degrees = needed_degrees(reach * (high - low) / 2, _TOLERANCE, int(min(_MOST_TERMS, affordable, most)) - len(extra))
+    if degrees is None:
+        return None
+    limits = np.full(extra.shape[1] - model.rank, drift)
+    degrees = np.vstack([np.pad(degrees, ((0, 0), (0, len(limits)))), extra])
+    return Table(operator, model, Polynomial(np.r_[low, -limits], np.r_[high, limits], degrees), workers)
+
+
+def _drift_degrees(operator: Operator, rank: int, drift: float) -> Int[np.ndarray, "terms R+d"]:
+    """The terms of a shift along each axis: many for an open face, which is sharp, and few for the smooth maps."""
+    scanner, unit = operator.scanner, np.eye(rank + operator.grid.ndim, dtype=int)
+    terms, has_maps = [], scanner.maps is not None
+    for along, faces, band in zip(unit[rank:], scanner.faces, scanner.transform.band, strict=True):
+        highest = math.ceil(2 * np.pi * band * drift) if any(faces) else 2 * has_maps
+        terms += [degree * along for degree in range(1, highest + 1)] + [along + unit[0]] * has_maps
+    return np.reshape(terms, (-1, len(unit))).astype(int)
+
+
+def _reach(operator: Operator, model: LowRank) -> Float[np.ndarray, " R"]:
+    """The phase in radians, at the edge of the band, that a unit of each weight gives all but the fastest tissue."""
+    bases = knots_of(spline_of(model), operator.grid).bases(voxels_of(operator).voxels)
+    power = np.abs(voxels_of(operator).moving).ravel() ** 2
+    speeds = [np.linalg.norm(along_axes(c, bases), axis=0).ravel() for c in np.asarray(model.components)]
+    fast = [np.quantile(speed, 0.98, weights=power, method="inverted_cdf") for speed in speeds]
+    return 2 * np.pi * max(operator.scanner.transform.band) * np.array(fast)

@@ -1,0 +1,217 @@
+"""Each frame's few parameters by Gauss-Newton steps under a Gaussian prior, with the complex gain eliminated."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from ..._core.devices import Workers
+from ..._core.resources import run_on_threads
+from ..._operator.data_term import Samples, best_gain, beyond_gain
+from .response import Expansion, Response, Table
+
+Weights = Float[np.ndarray, "frames R"]
+_TINY = 1e-30
+
+
+class Prior(NamedTuple):
+    mean: Float[np.ndarray, " R"]
+    precision: Float[np.ndarray, "R R"]
+
+    @classmethod
+    def of(cls, weights: Weights, floor: Float[np.ndarray, " R"] | float) -> "Prior":
+        """As wide as `weights` are spread, and in no direction narrower than `floor`."""
+        spread = weights - weights.mean(0)
+        covariance = spread.T @ spread / len(weights) + np.eye(weights.shape[1]) * np.square(floor)
+        return cls(weights.mean(0), np.linalg.inv(covariance))
+
+
+class Linearisation(NamedTuple):
+    """The weighted misfit around some weights.
+
+    Attributes:
+        columns: The model's weighted samples, followed by the part of their derivatives that no gain can imitate.
+        drift: How each weight scales the model's samples as a whole, which the gain undoes.
+        cost: The squared norm of the weighted residual.
+        slope: Half its downhill gradient.
+        curvature: Half its Gauss-Newton Hessian.
+        noise: The residual's variance, averaged over the samples that tell most about the weights.
+    """
+
+    columns: Complex[np.ndarray, "frames 1+R n"]
+    gain: Complex[np.ndarray, " frames"]
+    drift: Complex[np.ndarray, "frames R"]
+    cost: Float[np.ndarray, " frames"]
+    slope: Float[np.ndarray, "frames R"]
+    curvature: Float[np.ndarray, "frames R R"]
+    noise: Float[np.ndarray, " frames"]
+
+
+def linearise(expansion: Expansion, samples: Samples, weights: Weights) -> Linearisation:
+    columns, measured = samples.weigh(expansion(weights)), samples.measured
+    values, slopes = columns[:, 0], columns[:, 1:]
+    gain, drift = best_gain(values, measured), best_gain(values[:, None], slopes)
+    slopes -= drift[..., None] * values[:, None]
+    residual = beyond_gain(values, measured)
+    gram = np.vecdot(slopes[:, :, None], slopes[:, None]).real.astype(float)
+    slope = (gain.conj()[:, None] * np.vecdot(slopes, residual[:, None])).real.astype(float)
+    gradients = slopes * residual[:, None]
+    noise = (np.vecdot(gradients, gradients).real / (gram.diagonal(0, 1, 2) + _TINY)).mean(1) / 2 + _TINY
+    curvature = (np.abs(gain) ** 2)[:, None, None] * gram
+    return Linearisation(columns, gain, drift, np.vecdot(residual, residual).real, slope, curvature, noise)
+
+
+def fit_weights(
+    expansion: Expansion,
+    samples: Samples,
+    start: Weights,
+    prior: Prior,
+    bounds: tuple[Float[np.ndarray, " R"], Float[np.ndarray, " R"]],
+    steps: int,
+    short: float = 1e-3,
+) -> tuple[Weights, Linearisation]:
+    """The most probable weights within `bounds`, and the misfit there.
+
+    Once every frame's step is under `short` mm, or a fifth of its standard error, it is taken on trust as the last.
+    """
+    weights = np.minimum(np.maximum(start, bounds[0]), bounds[1])
+    linear, length = linearise(expansion, samples, weights), np.ones((len(start), 1))
+    for _ in range(steps):
+        prior_slope = (prior.mean - weights) @ prior.precision * linear.noise[:, None]
+        system, downhill = linear.curvature + linear.noise[:, None, None] * prior.precision, linear.slope + prior_slope
+        change = length * np.linalg.solve(system, downhill[..., None])[..., 0]
+        trial = np.minimum(np.maximum(weights + change, bounds[0]), bounds[1])
+        change = trial - weights
+        settled = np.vecdot(change, downhill) <= 0.04 * linear.noise + short**2
+        if settled.all():
+            return trial, _extrapolated(linear, change)
+        new = linearise(expansion, samples, trial)
+        surprise = np.vecdot(change, linear.noise[:, None] * (change @ prior.precision) - 2 * prior_slope)
+        better = new.cost + surprise < linear.cost
+        if better.all():
+            weights, linear, length = trial, new, np.minimum(2 * length, 1)
+            continue
+        weights = np.where(better[:, None], trial, weights)
+        linear = Linearisation(*(np.where(better, a.T, b.T).T for a, b in zip(new, linear, strict=True)))
+        length = np.where(better[:, None], np.minimum(2 * length, 1), length / 4)
+    return weights, linear
+
+
+def _extrapolated(linear: Linearisation, change: Weights) -> Linearisation:
+    bend = np.vecdot(linear.curvature, change[:, None])
+    columns = linear.columns.copy()
+    columns[:, 0] += (change.astype(columns.real.dtype)[..., None] * columns[:, 1:]).sum(1)
+    cost = np.maximum(linear.cost + np.vecdot(change, bend - 2 * linear.slope), 0)
+    growth = 1 + np.vecdot(change, linear.drift)
+    columns *= growth[:, None, None].astype(columns.dtype)
+    gain = linear.gain / growth
+    return Linearisation(columns, gain, linear.drift, cost, linear.slope - bend, *linear[-2:])
+
+
+def smooth_in_time(weights: Weights, precision: Float[np.ndarray, "frames R R"], frames: float) -> Weights:
+    """Trade each frame's evidence against the weights' second differences, over about `frames` frames."""
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    count = len(weights)
+    if count < 3:
+        return weights
+    second = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(count - 2, count))
+    evidence = sparse.block_diag(list(precision + 1e-6 * precision.mean(0)), "csc")
+    # A frame of average evidence then passes half of a wave whose period is `2 frames`.
+    stiffness = sparse.kron(second.T @ second, precision.mean(0) * (frames / np.pi) ** 4, "csc")
+    return spsolve(evidence + stiffness, evidence @ weights.ravel()).reshape(weights.shape)
+
+
+# One pass over all frames with the components held: new weights, and what is left unexplained.
+
+
+_CHUNK_BYTES = 2**24
+_STEPS, _EXACT_FRAMES = 8, 2
+# The signal is nearly linear over a step of this share of the resolution, so the exact model need not confirm it.
+_LINEAR = 0.1
+# A frame whose cost is this many times the median counts half.
+_OUTLIER = 6.0
+
+
+class FrameResiduals(NamedTuple):
+    """`residual` is in the model's units, and `evidence` is the factor on each squared residual in the frame's cost.
+
+    `trust` falls from 1 to 0 for frames that the model explains far worse than the rest, or that have no signal.
+    `curvature` and `noise` are as in `Linearisation`.
+    """
+
+    weights: Weights
+    gain: Complex[np.ndarray, " frames"]
+    residual: Complex[np.ndarray, "frames C M"]
+    evidence: Float[np.ndarray, "frames M"]
+    relative_residual: Float[np.ndarray, " frames"]
+    trust: Float[np.ndarray, " frames"]
+    curvature: Float[np.ndarray, "frames R R"]
+    noise: Float[np.ndarray, " frames"]
+
+
+def weighted_residual(found: FrameResiduals, samples: Samples) -> Complex[np.ndarray, "frames n"]:
+    """As `Samples.residual` gives it."""
+    roots = np.asarray(samples.root_weights)
+    return (-found.gain[:, None, None] * roots[:, None] * found.residual).reshape(len(roots), -1)
+
+
+def has_signal(samples: Samples) -> Bool[np.ndarray, " frames"]:
+    return samples.values.shape[1] * (np.asarray(samples.root_weights) > 0).sum(1) >= 2
+
+
+def in_chunks(
+    response: Response, trajectory: Float[np.ndarray, "frames M d"], workers: Workers, task: Callable[..., tuple]
+) -> list[np.ndarray]:
+    """`task(expansion, rows)` for chunks of frames that bound the memory, joined along the frames."""
+    size = max(_CHUNK_BYTES // (response.bytes_per_sample * trajectory.shape[1]), 1)
+    # A chunk takes as many steps as its slowest frame, and the exact model's steps are dear.
+    size = size if isinstance(response, Table) else min(size, _EXACT_FRAMES * workers.chunk)
+    chunks = [slice(first, first + size) for first in range(0, len(trajectory), size)]
+    found = run_on_threads(lambda rows: task(response.at(trajectory[rows]), rows), chunks, workers.threads)
+    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+
+
+def sweep(
+    response: Response, samples: Samples, start: Weights, prior: Prior | None, smoothness: float, workers: Workers
+) -> FrameResiduals:
+    """Fit the weights from `start`. Without a prior they stay there."""
+    k, weights, measured = np.asarray(samples.trajectory), start, samples.measured
+
+    def task(expansion: Expansion, rows: slice) -> tuple[Any, ...]:
+        part = samples.rows(rows)
+        if prior is None:
+            found, linear = weights[rows], linearise(expansion, part, weights[rows])
+        else:
+            bounds = (response.low, response.high)
+            short = 1e-3 if isinstance(response, Table) else _LINEAR * response.resolution
+            found, linear = fit_weights(expansion, part, weights[rows], prior, bounds, _STEPS, short)
+        return found, linear.columns[:, 0].copy(), linear.gain, linear.cost, linear.curvature, linear.noise
+
+    weights, predicted, gain, cost, curvature, noise = in_chunks(response, k, workers, task)
+    power = (np.abs(measured) ** 2).sum(1, dtype=float)
+    relative = np.where(power > 0, cost / np.where(power > 0, power, 1), 1)
+    usable = has_signal(samples) & (gain != 0)
+    typical = np.median(relative[usable]) if usable.any() else 1.0
+    trust = usable * (1 - np.minimum(relative, 1)) / (1 + (relative / (_OUTLIER * typical + 1e-4)) ** 2)
+    if prior is not None and smoothness and trust.any():
+        precision = trust[:, None, None] * curvature + 1e-9 * np.eye(weights.shape[1])
+        smooth = np.clip(smooth_in_time(weights, precision, smoothness), response.low, response.high)
+        return sweep(response, samples, smooth, None, 0, workers)
+    roots = np.asarray(samples.root_weights)
+    residual = (measured / np.where(usable, gain, 1).astype(predicted.dtype)[:, None] - predicted).reshape(
+        samples.values.shape
+    )
+    evidence = roots**2 * (usable * np.abs(gain) ** 2)[:, None]
+    return FrameResiduals(
+        weights,
+        gain,
+        residual / np.where(roots > 0, roots, 1)[:, None],
+        evidence,
+        np.sqrt(relative),
+        trust,
+        curvature,
+        noise,
+    )

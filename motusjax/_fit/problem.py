@@ -1,0 +1,256 @@
+"""A checked and planned fit: arrays that may later be traced, and a static plan made while they were not."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Float
+
+from .._core.arrays import AnyArray, changed, complex_dtype, is_traced, namespace, real_dtype
+from .._core.checks import check_kspace, check_reference, checked_mask, checked_sensitivities
+from .._core.grid import check_dimensions, within
+from .._core.image import Image, require_image
+from .._core.kspace import KSpace, require_kspace, used_samples
+from .._core.resources import require_memory
+from .._models.detail import check_hooks, check_knots
+from .._models.model import Model, require_model, rest_parameters
+from .._models.penalties import Penalty, checked_penalties, rescaled
+from .._operator.fourier.spectrum import Spectrum
+from .._operator.operator import Operator
+from .._operator.resampling import maps_on, resample
+from .._operator.scanner import Scanner
+from .._operator.tissue import TissueSpectrum, TissueVoxels
+from .plan import Plan, make_plan
+
+
+class Problem(eqx.Module):
+    """A fit that is checked, planned and ready for `solve` and `objective`.
+
+    Build it from concrete arrays. It is a pytree, and `replace` swaps in traced ones of the same shapes.
+
+    Args:
+        reference: The image that moves.
+        kspace: The samples of each frame.
+        model: The family of motions.
+        penalties: What to add to the data term. By default the model's own; `()` for none.
+        mask: 1 where tissue follows the model and 0 where it is held still, on the reference's grid.
+        sensitivities: `(coils, *shape)` maps on the reference's grid, fixed to the scanner.
+        conserve: `"brightness"`, or `"mass"` for the paper's signal model.
+        edges: `"open"` lets tissue enter and leave the field of view, `"closed"` takes the reference to be the whole
+            body, and `"auto"` opens the faces that cut through tissue.
+        ramp: Weight residuals by their distance from the centre of k-space, which discounts shading and inflow.
+        levels: The most coarse-to-fine levels. By default, as many as capture large motion.
+        resolution: The finest detail to fit, in mm; samples beyond it are left out. By default it follows the model.
+        refine: Resample the reference more finely than it was given, where the samples reach its band.
+        optimiser: `"lbfgs"` (L-BFGS-B for a model with bounds), `"levenberg-marquardt"`, or `"auto"`, which takes
+            the latter for up to 16 parameters.
+        iterations: The most iterations at each level.
+        tolerance: Stop once an iteration lowers the objective by less than this share of it.
+        backend: Who computes the transforms, as in `signal`.
+        accuracy: Their relative error.
+    """
+
+    reference: Image
+    kspace: KSpace
+    model: Model
+    penalties: tuple[Penalty, ...]
+    mask: Float[AnyArray, "*shape"] | None
+    sensitivities: Complex[AnyArray, "coils *shape"] | None
+    _plan: Plan = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        reference: Image,
+        kspace: KSpace,
+        model: Model,
+        *,
+        penalties: Penalty | Iterable[Penalty] | None = None,
+        mask: ArrayLike | Image | None = None,
+        sensitivities: ArrayLike | None = None,
+        conserve: str = "brightness",
+        edges: str = "auto",
+        ramp: bool = True,
+        levels: int | None = None,
+        resolution: float | None = None,
+        refine: bool = True,
+        optimiser: str = "auto",
+        iterations: int = 200,
+        tolerance: float | None = None,
+        backend: str = "auto",
+        accuracy: float | None = None,
+    ) -> None:
+        self.reference, self.kspace, self.model = require_image(reference), require_kspace(kspace), require_model(model)
+        if is_traced(reference, kspace, mask):
+            raise TypeError("Build the Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
+        grid = reference.grid
+        check_reference(reference)
+        check_knots(model, grid)
+        check_hooks(model, grid)
+        check_kspace(kspace, grid)
+        self.mask = None if mask is None else checked_mask(mask, reference)
+        self.sensitivities = checked_sensitivities(sensitivities, reference, kspace)
+
+        self._plan = make_plan(
+            reference,
+            kspace,
+            model,
+            self.sensitivities,
+            conserve=conserve,
+            edges=edges,
+            ramp=ramp,
+            levels=levels,
+            resolution=resolution,
+            refine=refine,
+            optimiser=optimiser,
+            iterations=iterations,
+            tolerance=tolerance,
+            backend=backend,
+            accuracy=accuracy,
+        )
+        if penalties is None:
+            self._plan = dataclasses.replace(self._plan, own_penalties=True)
+            defaults = checked_penalties(model.default_penalties(grid, self._plan.supported))
+            penalties = for_deep_tissue(defaults, reference, self.sensitivities)
+        self.penalties = checked_penalties(penalties)
+        check_determined(kspace, self._plan.levels[-1].band, parameter_count(self), self.penalties)
+        require_memory(
+            frame_bytes(self), "One frame", "use wider knots, a coarser resolution, fewer coils or optimiser='lbfgs'"
+        )
+
+    def replace(
+        self,
+        *,
+        reference: Image | None = None,
+        kspace: KSpace | None = None,
+        penalties: Penalty | Iterable[Penalty] | None = None,
+    ) -> "Problem":
+        """The same plan with other inputs, which may be traced.
+
+        The reference must keep its grid. The number of frames may change, and a trajectory may move within the band
+        that was planned for; samples that leave it are left out.
+        """
+        changes: dict[str, Any] = {}
+        if reference is not None:
+            if require_image(reference).grid != self.reference.grid:
+                raise ValueError("The new reference has another shape or spacing: build a new Problem.")
+            changes["reference"] = reference
+        if kspace is not None:
+            if require_kspace(kspace).samples.shape[1:] != self.kspace.samples.shape[1:]:
+                raise ValueError("The new k-space has another number of coils or samples: build a new Problem.")
+            check_dimensions(kspace.trajectory.shape[-1], self.reference.grid)
+            changes["kspace"] = kspace
+            if not self._samples_as_planned(kspace):
+                changes["_plan"] = self._plan.for_any_trajectory(kspace.samples.shape[-1])
+        if penalties is not None:
+            changes["penalties"] = checked_penalties(penalties)
+        return changed(self, **changes)
+
+    def _samples_as_planned(self, kspace: KSpace) -> bool:
+        new, old = kspace.trajectory, self.kspace.trajectory
+        same = new is old or (not is_traced(new, old) and np.array_equal(new, old))
+        return same and (self.kspace.weights is None or kspace.weights is self.kspace.weights)
+
+
+def plan_of(problem: Problem) -> Plan:
+    return problem._plan
+
+
+def replanned(problem: Problem, **changes: Any) -> Problem:
+    """`problem` with some fields of its plan changed."""
+    return changed(problem, _plan=dataclasses.replace(problem._plan, **changes))
+
+
+def parameter_count(problem: Problem) -> int:
+    return int(np.size(rest_parameters(problem.model, problem.reference.grid)))
+
+
+def frame_bytes(problem: Problem) -> float:
+    return problem._plan.frame_bytes(problem.reference.grid, parameter_count(problem), problem.kspace.coils)
+
+
+def check_determined(kspace: KSpace, band: tuple[float, ...], parameters: int, penalties: tuple[Penalty, ...]) -> None:
+    """Each complex sample is two measurements, and the gain takes two."""
+    trajectory, used = used_samples(kspace)
+    samples, coils = int((within(trajectory, band) & used).sum(1).max()), kspace.coils
+    penalised = any(is_traced(p) or p.weight > 0 for p in penalties)
+    if samples < 2 or (not penalised and 2 * samples * coils < parameters + 2):
+        raise ValueError(
+            f"Too few measurements: {samples * coils} complex samples a frame within the reference's band cannot fix "
+            f"{parameters} parameters and the gain. Use more samples, a smaller model or a penalty."
+        )
+
+
+# Default penalties under uneven sensitivity.
+
+
+_LEAST_FACTOR = 0.03
+
+
+def for_deep_tissue(penalties: tuple[Penalty, ...], reference: Image, maps: AnyArray | None) -> tuple[Penalty, ...]:
+    """The penalties, weakened until deep tissue follows its data as it would under a uniform coil.
+
+    The data term is scaled by its total, and tissue next to a surface coil takes up nearly all of that. The
+    barrier against folds is no prior, and stays.
+    """
+    if maps is None or is_traced(maps) or not penalties:
+        return penalties
+    tissue = np.abs(reference.array / np.abs(reference.array).max())
+    power = (np.abs(maps / np.abs(maps).max()) ** 2).sum(0)
+    deep = np.quantile(power, 0.25, weights=tissue, method="inverted_cdf")
+    factor = np.clip(deep / max(np.average(power, weights=tissue**2), 1e-30), _LEAST_FACTOR, 1)
+    return tuple(term if term.role == "folding" else rescaled(term, factor) for term in penalties)
+
+
+# The reference as each level of a problem needs it. It is prepared once and shared by all frames.
+
+
+class Prepared(NamedTuple):
+    """One operator for each level, and the factor by which their signal was divided to keep it near 1."""
+
+    operators: tuple[Operator, ...]
+    scale: Float[AnyArray, ""]
+
+
+def prepare(problem: Problem) -> Prepared:
+    plan, grid, mask = plan_of(problem), problem.reference.grid, problem.mask
+    image, scale = _normalised(problem.reference.array, grid.size)
+    moving, still = (image, None) if mask is None else (image * mask, image * (1 - mask))
+    maps, map_scale = (None, 1) if problem.sensitivities is None else _normalised(problem.sensitivities, 1)
+    tissue: TissueSpectrum | TissueVoxels
+    if plan.levels[-1].voxels is None:
+        band = plan.spectrum_band(grid)
+        tables = [None if part is None else Spectrum(part[None], grid, band, plan.accuracy) for part in (moving, still)]
+        tissue = TissueSpectrum(*tables, grid, plan.conserve)  # type: ignore[call-arg, arg-type]
+    operators = []
+    for level in plan.levels:
+        if (voxels := level.voxels) is not None:
+            parts = [None if part is None else resample(part, grid, voxels, plan.faces) for part in (moving, still)]
+            tissue = TissueVoxels(*parts, voxels, grid, plan.conserve)  # type: ignore[call-arg, arg-type]
+        own = None if maps is None or level.image is None else maps_on(maps, grid, level.image)
+        # A spectrum and one uniform coil need no transform, so all levels can share one compiled program.
+        transform = (level if voxels or level.image else plan.levels[-1]).transform
+        operators.append(
+            Operator(tissue, Scanner(own, level.image, grid, plan.faces, (voxels or grid).spacing, transform))
+        )
+    return Prepared(tuple(operators), scale * map_scale)
+
+
+def operator_for_any_trajectory(problem: Problem, samples: int) -> Operator:
+    """Of a problem with one level, for so many `samples` anywhere in its band."""
+    (operator,) = prepare(changed(problem, _plan=plan_of(problem).for_any_trajectory(samples))).operators
+    return operator
+
+
+def _normalised(array: AnyArray, count: int) -> tuple[AnyArray, Float[AnyArray, ""]]:
+    """`array` in the working precision with values of at most about `1 / count`, and what it was divided by."""
+    xp, is_complex = namespace(array), jnp.iscomplexobj(array)
+    largest = xp.abs(array).max() if is_complex else xp.maximum(array.max(), -array.min())
+    dtype = complex_dtype() if is_complex else real_dtype()
+    if xp is jnp:
+        return (array / largest / count).astype(dtype), largest * count
+    # One pass, in double precision, into the layout that the products that follow need.
+    scale = np.asarray(float(largest) * count)
+    return np.multiply(array, 1 / scale, out=np.empty(array.shape, dtype), casting="same_kind"), scale

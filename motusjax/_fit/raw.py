@@ -1,0 +1,304 @@
+"""From one raw scan to its motion and a motion-compensated image, with no separate reference."""
+
+import dataclasses
+import logging
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Inexact
+
+from .._calibration.calibrate import VirtualCoils, calibrate, calibrate_one_channel, check_virtual_coils, even_coil
+from .._calibration.corrections import Coils, apply_corrections
+from .._calibration.navigator import (
+    FEWEST_FRAMES,
+    breathing_signal,
+    check_frames,
+    checked_skip,
+    from_exhale,
+    unsteady_frames,
+)
+from .._core.arrays import changed, numeric, whole_number
+from .._core.grid import anatomical_length, bounded_grid
+from .._core.image import Image
+from .._core.kspace import KSpace, require_kspace
+from .._core.pooling import Frames
+from .._models.detail import finest_resolution
+from .._models.low_rank import LowRank, is_low_rank, rank_is_free
+from .._models.model import Model, is_affine, require_model
+from .._motion.motion import Motion, training_record
+from .._operator.resampling import resample
+from .._posterior.verdicts import FAILED, Status
+from .image import blank_like, reconstruct_image
+from .problem import Problem
+from .reconstruct import check_option_names, reconstruct
+from .result import Result
+
+_FEWEST_FRAMES = 2
+# The share of the frames that makes the first reference.
+_EXHALE = 0.3
+# Those frames are chosen again if the motion puts them this share of a breath further from exhale than they need be.
+_OFF_EXHALE = 0.1
+# In anatomical lengths: motion that coarse samples cannot tell from the streaks in an image of few frames.
+_SLIGHT_MOTION = 0.2
+# Options that describe the signal, and so hold for the images too; and those that say how to compute a fit.
+_SIGNAL_OPTIONS, _COMPUTING_OPTIONS = ("mask", "conserve", "edges", "backend"), ("batch_size", "devices")
+_UNUSABLE = (*FAILED, Status.AT_BOUND, Status.OUTLIER)
+_log = logging.getLogger("motusjax")
+
+
+def reconstruct_raw(
+    field_of_view: Image,
+    kspace: KSpace,
+    model: Model,
+    *,
+    sensitivities: ArrayLike | None = None,
+    virtual_coils: VirtualCoils = 1,
+    breathing: ArrayLike | None = None,
+    skip: int | None = None,
+    rounds: int | None = None,
+    correct: bool = True,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Recover the motion and a motion-compensated image from one scan. The image is the result's `reference`.
+
+    The first reference is an image of the exhale frames. For `Rigid` and `Affine`, and for fewer than eight frames, it
+    is one of all frames. Each round then fits the motion and reconstructs the image from all frames with it. Only the
+    last round fits `model` in full.
+
+    Args:
+        field_of_view: An image that gives the grid and geometry, as from `io.read_field_of_view`.
+        kspace: The scan, in short frames that together cover k-space.
+        model: The family of motions, such as `LowRank(rank=2)` for breathing or `Rigid()` for a head.
+        sensitivities: The coils' maps, as in `coils.calibrate`. By default they are estimated.
+        virtual_coils: The coils that the motion is fitted with, as in `coils.calibrate`. With 1 or `"uniform"`,
+            images still use all that have signal.
+        breathing: A number for each frame that is lowest at exhale, in place of `breathing_signal`.
+        skip: The frames at the start that are left out of maps and images; their motion is still fitted. By default,
+            the approach to steady state.
+        rounds: How often motion and image are updated. By default 2, or 4 from a first reference of all frames.
+        correct: Whether to look for gradient delays and the other flaws of `Corrections` that show with no reference.
+        progress: Whether to show progress bars. By default, on a terminal.
+        **options: The other options of `reconstruct` and `Problem`, except `start` and `coils`.
+    """
+    blank, affine = blank_like(field_of_view), is_affine(require_model(model))
+    check_frames(require_kspace(kspace), _FEWEST_FRAMES)
+    check_virtual_coils(virtual_coils, kspace.coils)
+    _check_options(blank, kspace, model, options)
+    skip = unsteady_frames(kspace) if skip is None else checked_skip(skip, len(kspace), _FEWEST_FRAMES)
+    gated = not affine and len(kspace) - skip >= FEWEST_FRAMES
+    rounds = (2 if gated else 4) if rounds is None else whole_number(rounds, "rounds")
+    if skip:
+        _log.info(
+            "Leaving the first %d of %d frames out of the images, as the approach to steady state.", skip, len(kspace)
+        )
+    steady = np.arange(skip, len(kspace))
+    surrogate = None if breathing is None else _checked_breathing(breathing, len(kspace), skip)
+
+    coils: Coils | None
+    if kspace.coils > 1 or sensitivities is not None:
+        count = None if virtual_coils in (1, "uniform") else virtual_coils
+        coils = calibrate(blank, kspace[steady], sensitivities=sensitivities, virtual_coils=count, correct=correct)
+    else:
+        coils = calibrate_one_channel(blank, kspace[steady]) if correct else None
+    # Corrected once here, and not again in every round.
+    found = None if coils is None else coils.corrections
+    kspace = kspace if found is None else apply_corrections(found, kspace)
+    coils = None if coils is None or coils.sensitivities is None else Coils(coils.mixing, coils.sensitivities)
+    if surrogate is None and gated:
+        surrogate = breathing_signal(kspace, skip=skip)
+    first = steady if surrogate is None else _exhale(surrogate, skip)
+    signal_options = {name: options[name] for name in _SIGNAL_OPTIONS if name in options}
+    imaging = {"coils": coils, "correct": False, "progress": progress, **signal_options}
+    _log.info("Reconstructing a first reference from %d frames.", len(first))
+    image = reconstruct_image(blank, kspace[first], **imaging)
+
+    def fit(image: Image, motion: Motion | None, last: bool, fine: bool = False) -> tuple[Result, ShadingSplit]:
+        # The spectrum of one image gives affine motion far faster than a model with maps does.
+        choice = virtual_coils if last else "uniform" if affine else 1
+        split = split_shading(image, coils, choice, sensitivities is None)
+        settings = {name: options[name] for name in _SIGNAL_OPTIONS + _COMPUTING_OPTIONS if name in options}
+        settings = {
+            **settings,
+            **(options if last else {}),
+            "coils": split.coils,
+            "start": motion,
+            "progress": progress,
+        }
+        if affine and not last:
+            # The ghosts of a head that is not yet in focus would pass for tissue that is cut by the field of view.
+            settings["edges"] = "closed" if settings.get("edges", "auto") == "auto" else settings["edges"]
+        if settings.get("resolution") is None:
+            settings["resolution"] = _resolution(blank, model, last or fine)
+        # Frames on their own say little about a field, so the early rounds fit them jointly.
+        own = model if last or affine or (is_low_rank(model) and not rank_is_free(model)) else LowRank(rank=2)
+        with warnings.catch_warnings():
+            if not last:
+                warnings.simplefilter("ignore", UserWarning)
+            return reconstruct(multiplied(image, split.factor), kspace, own, correct=False, **settings), split
+
+    def average_if_still(gated: Result) -> Image | None:
+        """Streaks in an image of few frames pass for slight motion, which rounds would imprint on the image."""
+        if (moved := _motion_amplitude(gated, skip)) > _SLIGHT_MOTION * anatomical_length(blank.grid):
+            return None
+        # True motion shows against all frames and in fine detail too.
+        average = reconstruct_image(blank, kspace[steady], **imaging)
+        return average if _motion_amplitude(fit(average, None, False, fine=True)[0], skip) <= moved / 2 else None
+
+    motion: Motion | None = None
+    for index in range(rounds):
+        _log.info("Round %d of %d: fitting the motion, then the image.", index + 1, rounds)
+        last = index == rounds - 1
+        result, split = fit(image, motion, last)
+        if index == 0 and gated and not last and breathing is None:
+            better = _exhale_by_motion(result.motion, first, skip)
+            if (average := average_if_still(result)) is not None:
+                _log.info("The object hardly moves: fitting it at once, to an image of all frames.")
+                first, image, last = steady, average, True
+                result, split = fit(image, None, last)
+            elif better is not first:
+                _log.info("The breathing signal missed exhale: making the reference again from the fitted motion.")
+                first, image = better, reconstruct_image(blank, kspace[better], **imaging)
+                result, split = fit(image, None, last)
+        fitted, motion, used = result.reference, result.motion, _usable(result, steady, last)
+        image = reconstruct_image(
+            blank, kspace[used], motion=motion[used], start=image, iterations=6 if last else 3, **imaging
+        )
+        if last:
+            break
+    record = {"skip": skip, "rounds": index + 1, "first_frames": first.tolist(), "image_frames": len(used)}
+    reference, training = multiplied(image, split.plain_factor), training_record(result.motion)
+    if training is not None:
+        # A tracker divides its signal by the scale of the plain image and maps, and the fit did by that of its own.
+        ratio = _signal_scale(reference, split.plain) / _signal_scale(fitted, split.coils)
+        training = training._replace(frames=training.frames._replace(weight=training.frames.weight * ratio**2))
+    return dataclasses.replace(
+        result,
+        motion=changed(result.motion, _training=training),
+        reference=reference,
+        coils=split.plain if found is None else changed(split.plain or Coils(np.eye(1)), corrections=found),
+        _settings=result.settings | {"raw": record},  # type: ignore[arg-type]
+    )
+
+
+def _signal_scale(image: Image, coils: Coils | None) -> float:
+    """What `prepare` divides the signal by, apart from the number of voxels."""
+    maps = 1.0 if coils is None or coils.sensitivities is None else coils.sensitivities
+    return float(np.abs(image.array).max()) * float(np.abs(maps).max())
+
+
+def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> None:
+    """A mistake in the options of the last fit should not wait for it."""
+    for name in ("start", "coils"):
+        if options.get(name) is not None:
+            raise ValueError(f"{name} belongs to a reference, and this scan has none yet: leave it out.")
+    own = {k: v for k, v in options.items() if k not in ("start", "coils", "checkpoint", *_COMPUTING_OPTIONS)}
+    check_option_names(own, reconstruct_raw)
+    ones = np.ones(blank.shape, np.float32)
+    one_coil = KSpace(np.abs(kspace.samples).max(1), kspace.trajectory, weights=kspace.weights)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        Problem(Image(ones, blank.spacing), one_coil, model, **own)
+
+
+def _checked_breathing(breathing: ArrayLike, frames: int, skip: int) -> Float[np.ndarray, " frames"]:
+    surrogate = np.asarray(breathing)
+    if surrogate.shape != (frames,):
+        raise ValueError(f"breathing has shape {surrogate.shape}: give one number for each of the {frames} frames.")
+    # NaN marks frames that the signal does not cover, as in the result of `breathing_signal`.
+    numeric(np.nan_to_num(surrogate), "breathing", real=True)
+    if not np.isfinite(surrogate[skip:]).any():
+        raise ValueError("breathing has no finite value after the skipped frames: check how it was read.")
+    return surrogate
+
+
+def _exhale(surrogate: Float[np.ndarray, " frames"], skip: int) -> Frames:
+    frames = np.flatnonzero(np.isfinite(surrogate[skip:])) + skip
+    return np.sort(frames[np.argsort(surrogate[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
+
+
+def _exhale_by_motion(motion: Motion, chosen: Frames, skip: int) -> Frames:
+    """Exhale by the first weight of a low-rank motion, or `chosen` if those frames are nearly as good."""
+    weights = np.asarray(motion.parameters)[skip:, 0]
+    surrogate = from_exhale(weights)
+    best = np.sort(np.argsort(surrogate)[: len(chosen)])
+    return best + skip if surrogate[chosen - skip].mean() - surrogate[best].mean() > _OFF_EXHALE else chosen
+
+
+def _motion_amplitude(result: Result, skip: int) -> float:
+    """The standard deviation over time, in mm, of where the fastest hundredth of the tissue is."""
+    grid, weights = result.motion.grid, np.asarray(result.motion.parameters)[skip:]
+    magnitude = np.abs(np.asarray(result.reference.array)).ravel()
+    tissue = np.flatnonzero(magnitude >= magnitude.mean())
+    points = grid.points.reshape(-1, grid.ndim)[tissue[:: -(-len(tissue) // 2000)]]
+    fields = np.asarray(Motion(result.motion.model, np.eye(weights.shape[1]), grid).transform(points)) - points
+    spread = np.sqrt(np.einsum("rpi,rs,spi->p", fields, np.atleast_2d(np.cov(weights.T)), fields))
+    return float(np.quantile(spread, 0.99))
+
+
+def _resolution(blank: Image, model: Model, fine: bool) -> float:
+    """The edge of an image's band is sparsely sampled, and holds the imprint of the very frames that are fitted."""
+    finest = max(2 * min(blank.spacing), finest_resolution(model, blank.grid))
+    return finest if fine else max(finest, 0.9 * anatomical_length(blank.grid))
+
+
+def _usable(result: Result, steady: Frames, last: bool) -> Frames:
+    """Frames that could not be fitted would blur the image."""
+    used = steady[~np.isin(np.asarray(result.status)[steady], _UNUSABLE)]
+    if not len(used):
+        raise ValueError(
+            "No frame fits the image that was made from the scan: check the trajectory and its units, and that the "
+            "frames together cover k-space and the field of view covers the body."
+        )
+    if last and len(used) < len(steady):
+        _log.warning("%d frames could not be fitted and are left out of the image.", len(steady) - len(used))
+    return used
+
+
+# The image and coils that the motion is fitted with.
+# Estimated maps have a root sum of squares of 1, which leaves the array's shading in the image. There it would move
+# with the tissue, and let the skin outweigh the organs. So a fit is given the shading as part of the maps.
+
+
+# The width over which brightness is taken for shading, as a share of the field of view, and its greatest depth.
+_WIDTH, _DEEPEST = 0.08, 0.03
+
+
+class ShadingSplit(NamedTuple):
+    """`coils` see the image times `factor`. `plain` are the same coils, relative to the image times `plain_factor`."""
+
+    coils: Coils | None
+    factor: Inexact[np.ndarray, "*shape"] | float
+    plain: Coils | None
+    plain_factor: Inexact[np.ndarray, "*shape"] | float = 1.0
+
+
+def split_shading(image: Image, coils: Coils | None, choice: VirtualCoils, estimated: bool) -> ShadingSplit:
+    if coils is None:
+        return ShadingSplit(None, 1.0, None)
+    shading = _shading(image) if estimated else 1.0
+    fitted = Coils(coils.mixing, np.asarray(coils.sensitivities) * shading)
+    if choice in (1, "uniform"):
+        fitted = even_coil(fitted, np.asarray(image.array) / shading)
+    maps = np.asarray(fitted.sensitivities) / shading
+    if choice == "uniform":
+        return ShadingSplit(Coils(fitted.mixing), maps[0], Coils(fitted.mixing), maps[0])
+    return ShadingSplit(fitted, 1 / shading, Coils(fitted.mixing, maps))
+
+
+def multiplied(image: Image, factor: Inexact[np.ndarray, "*shape"] | float) -> Image:
+    return Image(image.array * factor, image.spacing, image.geometry)
+
+
+def _shading(image: Image) -> Float[np.ndarray, "*shape"]:
+    """The local mean brightness, weighted by brightness so that air does not count."""
+    from scipy.ndimage import gaussian_filter
+
+    grid, faces = image.grid, ((True, True),) * len(image.shape)
+    coarse, magnitude = bounded_grid(grid, 24), np.abs(image.array / np.abs(image.array).max())
+    sigma = _WIDTH * grid.fov.max() / np.array(coarse.spacing)
+    first, second = (gaussian_filter(np.maximum(resample(magnitude**n, grid, coarse, faces), 0), sigma) for n in (1, 2))
+    local = second / np.maximum(first, 1e-30)
+    local = np.hypot(local / local.max(), _DEEPEST)
+    shading = np.asarray(resample(local, coarse, grid, faces)) * (grid.size / coarse.size)
+    return np.maximum(shading, _DEEPEST).astype(np.float32)

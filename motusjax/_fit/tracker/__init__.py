@@ -1,0 +1,1 @@
+"""Following motion in real time, one frame after another."""

@@ -1,1 +1,0 @@
-"""Validated inputs and their geometry."""

@@ -1,0 +1,104 @@
+"""The data term: how samples are weighted, and how the unknown complex gain is taken out of the residual.
+
+The functions take NumPy or JAX arrays, with the samples of all coils on the last axis or the last two.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .._core.arrays import AnyArray, complex_dtype, inner, namespace, real_dtype, squared_modulus
+from .._core.grid import Grid, anatomical_length
+from .._core.kspace import KSpace
+
+# In cycles per anatomical length. The ramp is flat below the first, where shading and inflow dominate, and above
+# the second, where noise does.
+RAMP_START, RAMP_END = 0.06, 1.2
+
+
+class Samples(NamedTuple):
+    """Measured samples, weighted so that a squared residual is a squared displacement in mm².
+
+    Attributes:
+        outside: The samples of still signal from outside the field of view, if there is any. It has been subtracted
+            from `values` at the gain that it had on average, and what a frame's own gain leaves of it is ignored.
+    """
+
+    values: Complex[AnyArray, "*frames C M"]
+    trajectory: Float[AnyArray, "*frames M d"]
+    root_weights: Float[AnyArray, "*frames M"]
+    outside: Complex[AnyArray, "*frames C M"] | None = None
+
+    @classmethod
+    def weighted(
+        cls,
+        values: Complex[AnyArray, "frames C M"],
+        trajectory: Float[AnyArray, "frames M d"],
+        weights: Float[AnyArray, "frames M"],
+        outside: Complex[AnyArray, "frames C M"] | None,
+        grid: Grid,
+        ramp: bool,
+    ) -> "Samples":
+        xp, square = namespace(values, trajectory, weights), (trajectory**2).sum(-1)
+        if ramp:
+            cycles = _root(square) * anatomical_length(grid)
+            weights = weights * (cycles + RAMP_START) ** 2 / (1 + (cycles / RAMP_END) ** 2)
+        # A shift of 1 mm along one axis changes the weighted samples by about this much.
+        response = (weights * square * squared_modulus(values).sum(1)).sum(1, keepdims=True) * (
+            4 * np.pi**2 / grid.ndim
+        )
+        weights = xp.where(response > 0, weights, 0) / xp.where(response > 0, response, 1)
+        return cls(
+            values.astype(complex_dtype()),
+            trajectory.astype(real_dtype()),
+            _root(weights).astype(real_dtype()),
+            None if outside is None else outside.astype(complex_dtype()),
+        )
+
+    def rows(self, frames: Any) -> "Samples":
+        return Samples(*(None if array is None else array[frames] for array in self))  # type: ignore[arg-type]
+
+    def weigh(self, columns: Complex[AnyArray, "*frames R C M"]) -> Complex[Any, "*frames R n"]:
+        """Several sets of samples as the residual counts them."""
+
+        def flat(array: AnyArray) -> AnyArray:
+            return (array * self.root_weights[..., None, None, :]).reshape(*array.shape[:-2], -1)
+
+        if self.outside is None:
+            return flat(columns)
+        return beyond_gain(flat(self.outside[..., None, :, :]), flat(columns))
+
+    @property
+    def measured(self) -> Complex[Any, "*frames n"]:
+        return self.weigh(self.values[..., None, :, :])[..., 0, :]
+
+    def residual(self, predicted: Complex[AnyArray, "*frames C M"]) -> tuple[Any, Complex[Any, "*frames"]]:
+        """The weighted `gain * predicted - values` with the gain that makes it least, and that gain."""
+        model, measured = self.weigh(predicted[..., None, :, :])[..., 0, :], self.measured
+        gain = best_gain(model, measured)
+        return gain[..., None] * model - measured, gain
+
+
+def best_gain(model: Complex[AnyArray, "... n"], target: Complex[AnyArray, "... n"]) -> Complex[Any, "..."]:
+    """The factor that brings `model` closest to `target`."""
+    power = inner(model, model).real
+    return inner(model, target) / namespace(power).where(power > 0, power, 1)
+
+
+def beyond_gain(model: Complex[AnyArray, "... n"], target: Complex[AnyArray, "... n"]) -> Complex[Any, "... n"]:
+    """The part of `target` that no multiple of `model` explains."""
+    return target - best_gain(model, target)[..., None] * model
+
+
+def _root(values: AnyArray) -> AnyArray:
+    """A square root whose gradient at zero is zero."""
+    xp = namespace(values)
+    return xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, 1)), 0)
+
+
+def sample_scales(kspace: KSpace) -> Float[AnyArray, " frames"]:
+    """What each frame is divided by before it is narrowed to the working precision."""
+    xp = namespace(kspace.samples)
+    largest = xp.abs(kspace.samples).max((1, 2))
+    return xp.where(largest > 0, largest, 1)

@@ -1,0 +1,1 @@
+"""The non-uniform Fourier sum behind one interface."""
