@@ -1,10 +1,13 @@
 """Independent answers and small scenes that many tests share. Equal shapes let them share compiled programs too."""
 
 import functools
+import re
 
+import jax
 import numpy as np
 
 import motusjax as mj
+from motusjax._operator.fourier import finufft
 
 
 def dense_sum(strengths, points, trajectory):
@@ -18,6 +21,17 @@ def relative_error(found, expected):
 
 def distance(found, expected):
     return np.linalg.norm(np.asarray(found) - expected, axis=-1).mean()
+
+
+def assert_lowers_without_the_host(function, *arguments):
+    """For a TPU and for CUDA: with no callback, no transform of the CPU's, and every product in full precision."""
+    compiled = jax.jit(function)
+    for platform in ("tpu",) if finufft.has_cuda() else ("tpu", "cuda"):
+        text = jax.export.export(compiled, platforms=[platform])(*arguments).mlir_module()
+        calls = re.findall(r"custom_call @(\w+)", text)
+        assert not [call for call in calls if "callback" in call or "nufft" in call]
+        assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+        assert not [line for line in text.splitlines() if "stablehlo.dot_general" in line and "HIGHEST" not in line]
 
 
 def motion_error(motion, phantom):

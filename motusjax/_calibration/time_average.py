@@ -3,10 +3,13 @@
 import copy
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from .._core.conjugate_gradients import conjugate_gradients
+from .._core.devices import has_accelerator, repeatable_jit
 from .._core.grid import Grid, centred_grid, tiling_grid
 from .._core.pooling import Pool, density_weights
 from .._operator.fourier.grid_transform import GridTransform
@@ -61,6 +64,7 @@ class TimeAverage:
         doubled = centred_grid(2 * np.array(self.grid.shape), self.grid.spacing)
         point_spread = GridTransform(doubled, k, 1, _ACCURACY).adjoint(weights[None])[0]
         self._kernel = fft.fftn(fft.ifftshift(point_spread)).real.astype(np.float32)
+        self._device_kernel = jax.device_put(self._kernel) if has_accelerator() else None
         if len(weights) > 1.5 * cells:
             # Samples of one cell disagree by noise and motion, which no image explains and which average out.
             explained = (self.images.conj() * self.adjoint).real.sum(self._axes)
@@ -72,11 +76,17 @@ class TimeAverage:
         return conjugate_gradients(self.normal, self.adjoint, 50)
 
     def normal(self, images: Images) -> Images:
-        """A convolution with the point spread function, one axis at a time so that no padding is transformed."""
+        """`E^H W E x = crop(ifft(fft(point spread) fft(pad(x))))`, on a grid of twice the size.
+
+        This is the Toeplitz embedding of Fessler et al. (IEEE Trans. Signal Process. 53, 2005).
+        """
         from scipy import fft
 
         # Misfits are read to a thousandth at best, so single precision will do.
         images = images.astype(np.complex64)
+        if self._device_kernel is not None:
+            return np.asarray(_toeplitz_product(self._device_kernel, images), complex)
+        # One axis at a time, so that no padding is transformed.
         for axis in self._axes:
             images = fft.fft(images, 2 * self.grid.shape[axis], axis)
         images *= self._kernel
@@ -97,3 +107,13 @@ class TimeAverage:
         part.adjoint, part.power = self.adjoint[:count], self.power[:count]
         vars(part).pop("images", None)
         return part
+
+
+@repeatable_jit
+def _toeplitz_product(
+    kernel: Float[Array, "*doubled"], images: Complex[Array, "*coils_and_shape"]
+) -> Complex[Array, "*coils_and_shape"]:
+    axes = tuple(range(-kernel.ndim, 0))
+    spectra = jnp.fft.fftn(images, kernel.shape, axes)
+    blurred = jnp.fft.ifftn(spectra * jnp.broadcast_to(kernel, spectra.shape), axes=axes)
+    return blurred[..., *(slice(n // 2) for n in kernel.shape)]

@@ -14,6 +14,21 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .arrays import is_traced
 from .resources import cpu_cores, run_on_threads
 
+
+def has_accelerator() -> bool:
+    """Whether JAX computes on a GPU or TPU, where work left to NumPy keeps the device waiting."""
+    return _platform() != "cpu"
+
+
+def _platform() -> str:
+    return jax.default_backend()
+
+
+def repeatable_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for concrete arrays, with the same bits in every run. A GPU otherwise picks kernels by timing them."""
+    return jax.jit(function, compiler_options={"xla_gpu_autotune_level": 0}, **options)
+
+
 # Compiling programs whose time goes into Fourier transforms, and so gain nothing from XLA's slowest passes.
 
 
@@ -161,7 +176,12 @@ class Workers(NamedTuple):
     @property
     def threads(self) -> int:
         # Programs that span devices must be started in one order.
-        return cpu_cores() if self.devices is None and jax.default_backend() == "cpu" else 1
+        return cpu_cores() if self.devices is None and not has_accelerator() else 1
+
+    def for_items(self, count: int, most: int) -> "Workers":
+        """With batches of up to `most`, and as even as `count` items allow."""
+        each = -(-count // len(self.devices or (None,)))
+        return self._replace(batch_size=-(-each // -(-each // most)))
 
     def placed(self, tree: Any) -> Any:
         """`tree` on the default device, so that calls do not copy it. Several devices take it from the host."""
@@ -170,13 +190,14 @@ class Workers(NamedTuple):
     def each(self, function: Callable[[Any, Any], Any], shared: Any, items: Any, store: Callable[..., None]) -> None:
         """`store(rows, results)` for each chunk of `items`, where `function(shared, item)` is compiled once."""
         count, shared = len(jax.tree.leaves(items)[0]), self.placed(shared)
+        size = min(self.chunk, count)
 
         def run(first: int) -> None:
-            rows = np.minimum(np.arange(first, first + self.chunk), count - 1)
+            rows = np.minimum(np.arange(first, first + size), count - 1)
             found = _compiled(function, shared, jax.tree.map(lambda x: x[rows], items), self.devices)
-            store(slice(first, first + self.chunk), np.asarray(found)[: count - first])
+            store(slice(first, first + size), np.asarray(found)[: count - first])
 
-        run_on_threads(run, range(0, count, self.chunk), self.threads)
+        run_on_threads(run, range(0, count, size), self.threads)
 
     def traced(self, function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
         """`function(shared, item)` for each item under `jit`, one chunk after another."""

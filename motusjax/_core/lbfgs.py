@@ -1,4 +1,11 @@
-"""L-BFGS and L-BFGS-B: by jaxopt in one program, or stepped from NumPy."""
+"""L-BFGS and L-BFGS-B: by jaxopt in one program, or stepped from NumPy.
+
+    x <- x - t H grad f(x)
+
+This is Eq. 22 of the paper (docs/theory.md). `H` is the inverse Hessian that the latest steps and changes of the
+gradient imply (Liu and Nocedal, Math. Program. 45, 1989), and `t` is shortened until Armijo's rule holds. With bounds
+it is the method of Byrd, Lu, Nocedal and Zhu (SIAM J. Sci. Comput. 16, 1995).
+"""
 
 import functools
 import warnings
@@ -14,11 +21,10 @@ from .devices import varying_alike, varying_axes
 from .stopping import Budget, Outcome
 
 # Of L-BFGS: the pairs remembered, the first step's length, and how and how often a step is shortened.
-HISTORY, FIRST_SCALE, RETREAT, MOST_RETREATS = 50, 0.5, 0.3, 8
+HISTORY, FIRST_SCALE, BACKTRACK, MOST_BACKTRACKS = 50, 0.5, 0.3, 8
 
 
 # jaxopt's L-BFGS and L-BFGS-B. No other module touches jaxopt, which is no longer maintained.
-# Eq. 22 of the paper (docs/theory.md), with an L-BFGS Hessian.
 
 
 Vector = Float[Array, " n"]
@@ -36,7 +42,14 @@ def _jaxopt() -> Any:
 
 def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
     """Minimise `function`, which returns a value and anything else, and whose curvature should be about 1."""
-    value_and_grad = jax.jit(jax.value_and_grad(function, has_aux=True))
+    return lbfgs_with_gradient(jax.value_and_grad(function, has_aux=True), start, budget)
+
+
+def lbfgs_with_gradient(
+    function: Callable[[Vector], tuple[tuple[Float[Array, ""], Any], Vector]], start: Vector, budget: Budget
+) -> Outcome:
+    """As `lbfgs`, for a function that returns what `jax.value_and_grad` does with `has_aux`."""
+    value_and_grad = jax.jit(function)
     solver = _jaxopt().LBFGS(
         value_and_grad, value_and_grad=True, has_aux=True, linesearch_init="max", history_size=HISTORY
     )
@@ -50,8 +63,8 @@ def lbfgs(function: Function, start: Vector, budget: Budget) -> Outcome:
             has_aux=True,
             condition="wolfe",
             c2=1e20,
-            decrease_factor=RETREAT,
-            maxiter=MOST_RETREATS,
+            decrease_factor=BACKTRACK,
+            maxiter=MOST_BACKTRACKS,
         )
         .run
     )
@@ -121,9 +134,8 @@ def _iterate(update: Callable, start: Vector, state: Any, budget: Budget, first:
     )[0]
 
 
-# L-BFGS in NumPy around a compiled objective: the steps of `quasi_newton.lbfgs`, with no loop to compile.
+# L-BFGS in NumPy around a compiled objective: the steps of `lbfgs`, with no loop to compile.
 # On a CPU that halves the time of a first call, and leaves the objective free to use threads.
-# Eq. 22 of the paper (docs/theory.md), with an L-BFGS Hessian.
 
 
 HostVector = Float[np.ndarray, " n"]
@@ -136,26 +148,31 @@ def host_lbfgs(
     point, (value, gradient, aux) = start, function(start)
     if not (np.isfinite(value) and np.isfinite(gradient).all()):
         return Outcome(point, value * np.nan, aux, np.int32(0), np.True_, value * 0)
-    memory, recent, stopped, done = _Memory(start), budget.first_decrease(value), False, 0
+    inverse_hessian, recent, stopped, done = _InverseHessian(start), budget.first_decrease(value), False, 0
     while done < budget.iterations and not stopped:
-        step, done = memory.direction(gradient), done + 1
-        for _ in range(1 + MOST_RETREATS):
+        step, done = inverse_hessian.direction(gradient), done + 1
+        for _ in range(1 + MOST_BACKTRACKS):
             new = function(point + step)
             if new[0] <= value + 1e-4 * (gradient @ step):
                 break
-            step = RETREAT * step
+            step = BACKTRACK * step
         if not (new[0] <= value and np.isfinite(new[1]).all()):
             stopped = True
             break
-        memory.add(step, new[1] - gradient)
+        inverse_hessian.add(step, new[1] - gradient)
         recent = budget.recent_decrease(recent, value - new[0])
         point, (value, gradient, aux) = point + step, new
         stopped = bool(recent <= budget.threshold(value)) and not budget.is_steep(value, gradient @ gradient / 4)
     return Outcome(point, value, aux, np.int32(done), np.bool_(stopped), gradient @ gradient / 4)
 
 
-class _Memory:
-    """The latest steps and changes of the gradient, in the compact form of Byrd, Nocedal and Schnabel."""
+class _InverseHessian:
+    """The latest steps and changes of the gradient, in compact form.
+
+        H = (I - S R^-T Y^T) gamma (I - Y R^-1 S^T) + S R^-T D R^-1 S^T
+
+    `R` is the upper triangle of `S^T Y` and `D` its diagonal (Byrd, Nocedal and Schnabel, Math. Program. 63, 1994).
+    """
 
     def __init__(self, like: HostVector) -> None:
         self._steps, self._changes = np.empty((2, HISTORY, len(like)), like.dtype)

@@ -21,7 +21,7 @@ from .problem import Prepared, Problem, frame_bytes, plan_of, prepare
 from .solve import fit_frames
 
 Frames = Int[np.ndarray, " n"]
-_MOST_FRAMES_PER_DEVICE = 32
+MOST_FRAMES_PER_DEVICE = 32
 
 
 def group_by_band(problem: Problem, build: Callable[..., Problem]) -> list[tuple[Frames, Problem]]:
@@ -101,7 +101,7 @@ def _chunking(problem: Problem, batch_size: int | None, devices: Sequence[jax.De
     affordable = max(int(0.5 * limit / frame_bytes(problem)), 1)
     on_cpu = devices[0].platform == "cpu"
     if batch_size is None:
-        batch_size = 1 if on_cpu else min(affordable, _MOST_FRAMES_PER_DEVICE)
+        batch_size = 1 if on_cpu and not plan_of(problem).type3_only else min(affordable, MOST_FRAMES_PER_DEVICE)
     batch_size = min(batch_size, -(-len(problem.kspace) // len(devices)))
     require_memory(batch_size * frame_bytes(problem), f"A batch of {batch_size} frames", "lower batch_size", limit)
     workers = min(cpu_cores(), max(affordable // batch_size, 1)) if on_cpu and len(devices) == 1 else 1

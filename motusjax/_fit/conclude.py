@@ -17,10 +17,10 @@ from .._motion.motion import Motion
 from .._operator.data_term import Samples, sample_scales
 from .._posterior.evidence import Deformation, Evidence, Example, Record, example_of, residual_evidence
 from .._posterior.verdicts import FAILED, POOR_FIT, Status, judged
-from .objective import LevelFit
+from .objective import LevelFit, runs_on_host
 from .plan import HOST_LBFGS, Level
 from .prior import is_free_slice
-from .problem import Problem, parameter_count, plan_of
+from .problem import Problem, parameter_count, plan_of, replanned
 from .result import Result
 
 # What a result says about a fit: how each frame ended, and the settings that were in force.
@@ -74,7 +74,15 @@ def frame_evidence(
     return found._replace(deformation=Deformation(*np.nan_to_num(np.array(deformation, np.float32))))
 
 
+def as_run(problem: Problem, devices: tuple[jax.Device, ...] | None, batch: int, traced: bool = False) -> Problem:
+    """`problem` with the optimiser that runs for `batch` frames at once on `devices`, or on the default one."""
+    optimiser = plan_of(problem).optimiser
+    by_jaxopt = optimiser == HOST_LBFGS and (traced or not runs_on_host(optimiser, devices, batch))
+    return replanned(problem, optimiser="lbfgs") if by_jaxopt else problem
+
+
 def settings_of(problem: Problem) -> dict[str, Any]:
+    """Of a problem `as_run`."""
     plan, finest = plan_of(problem), plan_of(problem).levels[-1]
     backend = "spectrum"
     if finest.voxels is not None:
@@ -93,11 +101,12 @@ def settings_of(problem: Problem) -> dict[str, Any]:
         "coils": problem.kspace.coils,
         "samples": problem.kspace.samples.shape[-1],
         "resolutions": [round(level.resolution, 3) for level in plan.levels],
-        "optimiser": "lbfgs" if plan.optimiser == HOST_LBFGS else plan.optimiser,
+        "optimiser": plan.optimiser,
         "iterations": plan.iterations,
         "tolerance": plan.tolerance,
         "accuracy": plan.accuracy,
         "backend": backend,
+        "shortcuts": plan.shortcuts(),
         "platform": jax.default_backend(),
         "precision": real_dtype().name,
     }

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.arrays import AnyArray, namespace, real_dtype, squared_modulus
-from .._core.devices import bound, map_frames, quick_jit
+from .._core.devices import bound, has_accelerator, map_frames, quick_jit
 from .._core.gauss_newton import levenberg_marquardt
 from .._core.grid import Grid, anatomical_length, within
 from .._core.implicit import attach_derivative
@@ -25,7 +25,6 @@ from .._operator.operator import Operator, Sampled
 from .plan import HOST_LBFGS, Level
 
 # The cost of one frame's parameters at one level.
-# Eq. 16 of the paper (docs/theory.md), with weighted samples and an unknown gain.
 
 
 def select_samples(kspace: KSpace, level: Level, grid: Grid, ramp: bool) -> Samples:
@@ -55,7 +54,13 @@ class Misfit(NamedTuple):
 
 
 class Objective(eqx.Module):
-    """Data term plus penalties, in mm². The complex gain is eliminated in closed form at every evaluation."""
+    """Data term plus penalties, in mm².
+
+        f(p) = min_g |sqrt(w) (g s(p) - y)|^2 + sum_j weight_j R_j(p)
+
+    This is Eq. 16 of the paper (docs/theory.md), with weights `w` on the samples `y` and a complex gain `g`, which is
+    eliminated in closed form at every evaluation.
+    """
 
     model: Model
     grid: Grid = eqx.field(static=True)
@@ -115,7 +120,7 @@ class LevelFit(NamedTuple):
 
 def runs_on_host(optimiser: str, devices: tuple[jax.Device, ...] | None, batch: int) -> bool:
     """Whether L-BFGS is stepped from NumPy, which suits one item at a time on a CPU."""
-    return optimiser == HOST_LBFGS and devices is None and batch == 1 and jax.default_backend() == "cpu"
+    return optimiser == HOST_LBFGS and devices is None and batch == 1 and not has_accelerator()
 
 
 def fit_level_on_host(

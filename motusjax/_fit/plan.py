@@ -98,6 +98,7 @@ def plan_levels(
     backend: str,
     map_band: Float[np.ndarray, " d"] | None,
     sharp_edges: bool,
+    type3_only: bool = False,
 ) -> tuple[Level, ...]:
     """One level for each band that holds enough samples. `map_band` is in cycles/mm, and None without coil maps.
 
@@ -124,10 +125,12 @@ def plan_levels(
         beyond = (2 if sharp_edges else 1) * anatomical_length(grid)
         image = None if map_band is None else image_grid(grid, limits + spread, faces, beyond)
         samples = trajectory[chosen]
-        wanted = len(samples) and not (spectrum and image is None)
+        wanted = len(samples) and not (type3_only or (spectrum and image is None))
         lattice = find_lattice(samples, voxels.size, lattice_slack(grid, accuracy)) if wanted else None
         extent = tuple((np.abs(voxels.low) + reach).tolist())
-        transform = Transform(extent, tuple(with_margin(band).tolist()), accuracy, backend, lattice, 1, gridded)
+        transform = Transform(
+            extent, tuple(with_margin(band).tolist()), accuracy, backend, lattice, 1, gridded, type3_only
+        )
         levels.append(Level(band, count, None if spectrum else voxels, image, transform))
     if len(levels) > 2:
         # Compiling a program for the coarsest level would take longer than running it on the next one's.
@@ -141,9 +144,9 @@ def _rounded_up(count: int) -> int:
     return max(-(-count // unit) * unit, 1)
 
 
-OPTIMISERS = ("auto", "lbfgs", "levenberg-marquardt")
 # What "auto" takes for many parameters without bounds. Where it cannot run, jaxopt takes the same steps.
 HOST_LBFGS = "host-lbfgs"
+OPTIMISERS = ("auto", "lbfgs", HOST_LBFGS, "levenberg-marquardt")
 
 
 # The static choices of a fit: its levels, path, optimiser and tolerances.
@@ -167,6 +170,7 @@ class Plan:
 
     With `own_penalties` the user gave none, so a fit may change their weights. With `adaptive` it chooses them from the
     data. `fitted_model` is fitted in the place of the problem's, whose parameters must hold its fields exactly.
+    With `binned`, the components of a low-rank series are fitted to bins of like frames.
     """
 
     levels: tuple[Level, ...]
@@ -181,6 +185,26 @@ class Plan:
     own_penalties: bool = False
     adaptive: bool = False
     fitted_model: Model | None = None
+    binned: bool = False
+
+    @property
+    def type3_only(self) -> bool:
+        """Whether the fit takes no shortcut: type-3 transforms by jax-finufft, `vmap` over frames, and jaxopt."""
+        return self.levels[-1].transform.type3_only
+
+    def shortcuts(self) -> list[str]:
+        """What stands in for the type-3 model of every frame, at any level. docs/devices.md explains the names."""
+        coil_grid = self.levels[-1].image is not None and not self.type3_only
+        on_lattice = [level.transform for level in self.levels if coil_grid or level.transform.lattice]
+        taken = {
+            "spectrum": self.levels[-1].voxels is None,
+            "lattice": any(level.transform.lattice for level in self.levels),
+            "gridding": self.levels[-1].voxels is not None and any(transform.gridded for transform in on_lattice),
+            "coil-grid": coil_grid,
+            "bins": self.binned,
+            "table": self.binned,
+        }
+        return [name for name, used in taken.items() if used]
 
     def worth_refitting(self, done: int) -> float:
         """By what factor the evidence must ask to change the stiffness, after `done` changes, to earn another fit."""
@@ -223,7 +247,10 @@ class Plan:
             single += 300 * level.voxels.size * columns + transform.grid_bytes(platform) * stacked
             # A Jacobian takes all its sums at once, and a gradient two at a time.
             sums = 2 if columns == 1 else (grid.ndim + 1) * columns
-            if level.image is None:
+            if self.type3_only:
+                # Each coil's strengths and maps, and their derivatives along each axis.
+                single += 32 * (grid.ndim + 1) * coils * level.voxels.size
+            elif level.image is None:
                 kernels.append(transform.kernel_bytes(platform, max(level.voxels.size, off_lattice), sums))
             elif not transform.gridded:
                 kernels.append(transform.kernel_bytes(platform, level.voxels.size, sums))
@@ -272,7 +299,11 @@ def make_plan(
     supported = float(max(0.5 / finest.max(), volume_per_sample ** (1 / grid.ndim)))
 
     few = np.size(rest_parameters(model, grid)) <= _FEW_PARAMETERS
-    usual_optimiser = "levenberg-marquardt" if few else HOST_LBFGS if bounds_of(model, grid) is None else "lbfgs"
+    type3_only = (optimiser, backend) == ("lbfgs", "finufft")
+    if optimiser == "auto":
+        optimiser = "levenberg-marquardt" if few else HOST_LBFGS
+    if optimiser == HOST_LBFGS and bounds_of(model, grid) is not None:
+        optimiser = "lbfgs"
     large = np.prod(2 * finest * grid.fov) > _MANY_VOXELS
     usual_tolerance, usual_accuracy = (1e-5, 1e-4) if few else (2e-3, 1e-2) if large else (2e-4, 1e-3)
     accuracy = transform_accuracy(accuracy, usual_accuracy)
@@ -287,6 +318,7 @@ def make_plan(
         backend=backend,
         map_band=None if sensitivities is None else map_band(sensitivities, grid, accuracy),
         sharp_edges=affine,
+        type3_only=type3_only,
     )
     return Plan(
         stages,
@@ -294,7 +326,7 @@ def make_plan(
         faces,
         conserve,
         bool(ramp),
-        usual_optimiser if optimiser == "auto" else optimiser,
+        optimiser,
         whole_number(iterations, "iterations", 0),
         usual_tolerance if tolerance is None else positive_number(tolerance, "tolerance"),
         accuracy,

@@ -45,8 +45,9 @@ class Problem(eqx.Module):
         levels: The most coarse-to-fine levels. By default, as many as capture large motion.
         resolution: The finest detail to fit, in mm; samples beyond it are left out. By default it follows the model.
         refine: Resample the reference more finely than it was given, where the samples reach its band.
-        optimiser: `"lbfgs"` (L-BFGS-B for a model with bounds), `"levenberg-marquardt"`, or `"auto"`, which takes
-            the latter for up to 16 parameters.
+        optimiser: `"lbfgs"` (jaxopt's, or its L-BFGS-B for a model with bounds), `"host-lbfgs"` (the same steps from
+            NumPy where that is faster), `"levenberg-marquardt"`, or `"auto"`, which takes the last for up to 16
+            parameters and else `"host-lbfgs"`. `"lbfgs"` with `backend="finufft"` turns every shortcut off.
         iterations: The most iterations at each level.
         tolerance: Stop once an iteration lowers the objective by less than this share of it.
         backend: Who computes the transforms, as in `signal`.

@@ -29,7 +29,7 @@ from .._models.penalties import Penalty, rescaled
 from .._motion.motion import Motion
 from .batches import fit_series, group_by_band
 from .checkpoint import Checkpoint
-from .conclude import as_result
+from .conclude import as_result, as_run
 from .low_rank.fit import fit_low_rank, without_empty_components
 from .low_rank.plan import plan_series, schedule
 from .prior import left_to_data
@@ -87,7 +87,7 @@ def reconstruct(
             fitted, fits = fit_low_rank(problem, start, workers, kept, bar.update)
         if rank_is_free(model):
             fitted, fits = without_empty_components(fitted, fits)
-        problem = changed(problem, model=fitted)
+        problem = as_run(changed(problem, model=fitted), workers.devices, 1)
     else:
         problem = left_to_data(Problem(fitted_image, kspace, model, **options))
         first = np.asarray(start_parameters(start, problem.model, reference.grid, len(kspace)))
@@ -102,6 +102,7 @@ def reconstruct(
                 checkpoint=None if checkpoint is None else Checkpoint(checkpoint, (problem, start)),
                 advance=bar.update,
             )
+        problem = as_run(problem, tuple(devices) if len(devices) > 1 else None, min(batch_size or 1, len(kspace)))
     result = as_result(problem, fits, reference, coils)
     for message in result.warnings:
         warnings.warn(message, stacklevel=2)

@@ -23,7 +23,7 @@ from .._posterior.deformation import deformation
 from .._posterior.evidence import Deformation, Evidence, too_sparse_for
 from .._posterior.stiffness import first_stiffness, strain_energies
 from .._posterior.verdicts import FAILED, Status
-from .conclude import FrameFits, as_result, frame_evidence, frame_status
+from .conclude import FrameFits, as_result, as_run, frame_evidence, frame_status
 from .objective import LevelFit, Objective, fit_level, fit_level_on_host, runs_on_host, select_samples
 from .prior import coarse_guide, stiffness_chooser
 from .problem import Prepared, Problem, plan_of, prepare
@@ -47,7 +47,9 @@ def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[ja
     """
     check_orientation(start, _required(problem).reference)
     first = start_parameters(start, problem.model, problem.reference.grid, len(problem.kspace))
-    return as_result(problem, fit_frames(problem, prepare(problem), first, devices and tuple(devices)))  # type: ignore[arg-type]
+    shared = tuple(devices) if devices else None
+    problem = as_run(problem, shared, len(first), is_traced(problem, first) or not outermost())
+    return as_result(problem, fit_frames(problem, prepare(problem), first, shared))
 
 
 def objective(problem: Problem, parameters: Any) -> Float[Array, " frames"]:

@@ -8,20 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import AnyArray
+from .._core import splines
+from .._core.arrays import AnyArray, along_axes
 from .._core.grid import Grid, centred_grid, grid_points
 from .fourier.lattice import Lattice
 from .fourier.spectrum import roll_off
-from .fourier.transform import Transform, grid_sum
+from .fourier.transform import Transform, fourier_sum, grid_sum
 from .resampling import Faces
-from .tissue import Body
+from .tissue import Body, PointBody
+
+# The points whose spline coefficients are held at once: 64 for each coil in 3D.
+_BLOCK_POINTS = 8192
 
 
 class Scanner(eqx.Module):
     """All that stays in place while tissue moves.
 
-    With coils the body is transformed once, to an image on `image_grid`. The maps multiply it there, so a further coil
-    costs one transform from a regular grid and no interpolation.
+        s_c(k) = sum_n strength[n] W(x_n) S_c(x_n) exp(-2 pi i k . x_n)
+
+    `x_n` are the moved voxels, `W` is the `window` and `S_c` a coil's map, as in SENSE (Pruessmann et al., Magn. Reson.
+    Med. 42, 1999). With `transform.type3_only` the sum is taken as written. Otherwise the body is transformed once, to
+    an image on `image_grid`. The maps multiply it there, so a further coil costs one transform from a regular grid and
+    no interpolation.
 
     Attributes:
         maps: The coils' sensitivities on `image_grid`, or None for one uniform coil.
@@ -48,6 +56,11 @@ class Scanner(eqx.Module):
         visible = self._visible if self.kernel or np.any(self.faces) else None
         if self.maps is None or self.image_grid is None:
             return body.spectrum(self.transform, trajectory, visible)[None]
+        if self.transform.type3_only:
+            assert isinstance(body, PointBody), "A spectrum has no voxels."
+            maps = _maps_at(self.maps, self.image_grid, self._in_scanner(body.points))
+            strengths = body.strengths if visible is None else body.strengths * visible(body.points)
+            return fourier_sum(self.transform, maps * strengths[None], body.points, trajectory)
         nodes = centred_grid(self.image_grid.shape, 1 / self.image_grid.fov)
         lattice = Lattice(nodes.shape, nodes.spacing, (0.0,) * nodes.ndim)
         whole = dataclasses.replace(self.transform, band=tuple(nodes.fov.tolist()), lattice=lattice)
@@ -65,15 +78,31 @@ class Scanner(eqx.Module):
             return samples
         return samples * jnp.exp(-2j * np.pi * sign * jnp.matmul(trajectory, self.shift, precision="highest"))[None]
 
+    def _in_scanner(self, points: Float[Array, "d N"]) -> Float[Array, "d N"]:
+        return points if self.shift is None else points + self.shift[:, None]
+
     def _visible(self, points: Float[Array, "d N"]) -> Float[Array, " N"]:
-        seen = window(
-            points if self.shift is None else points + self.shift[:, None], self.grid, self.faces, self.sharpness
-        )
+        seen = window(self._in_scanner(points), self.grid, self.faces, self.sharpness)
         if self.kernel is not None:
             assert self.transform.lattice is not None
             for along, step in zip(points, self.transform.lattice.step, strict=True):
                 seen = seen / roll_off(jnp.clip(along * step, -0.45, 0.45), self.kernel)
         return seen
+
+
+def _maps_at(maps: Complex[AnyArray, "C *shape"], grid: Grid, points: Float[Array, "d N"]) -> Complex[Array, "C N"]:
+    """The periodic cubic spline through the maps, whose coefficients `c` solve `(c[n-1] + 4 c[n] + c[n+1]) / 6 = S[n]`.
+
+    See Unser, IEEE Signal Process. Mag. 16, 1999.
+    """
+    prefilters = []
+    for count in grid.shape:
+        sampling = sum(np.roll(np.eye(count), tap, 0) * share / 6 for tap, share in ((-1, 1), (0, 4), (1, 1)))
+        prefilters.append(np.linalg.inv(sampling)[np.arange(-1, count + 2) % count].astype(points.dtype))
+    coefficients = jnp.moveaxis(along_axes(jnp.moveaxis(maps, 0, -1), prefilters), 0, -1)
+    origin, spacing = (np.asarray(values, points.dtype)[:, None] for values in (grid.origin, grid.spacing))
+    one = jax.checkpoint(lambda position: splines.evaluate(coefficients, position))
+    return jax.lax.map(one, ((points - origin) / spacing).T, batch_size=_BLOCK_POINTS).T
 
 
 # Tissue that enters and leaves the field of view.

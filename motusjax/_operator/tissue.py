@@ -1,4 +1,8 @@
-"""The first stage of the operator: from the reference and a motion to the body as it is now."""
+"""The first stage of the operator: from the reference and a motion to the body as it is now.
+
+The voxel at `r` goes to `T(r)` with the strength `q(r)`, times `det grad T(r)` if brightness is conserved. Its signal
+is `sum_n strength[n] exp(-2 pi i k . T(r_n))`, which is Eq. 15 of the paper (docs/theory.md).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._core.arrays import AnyArray, determinant
+from .._core.arrays import AnyArray, complex_dtype, determinant
 from .._core.grid import Grid, grid_points
 from .._models.model import Model, Parameters, affine_map_of, field_of
 from .fourier.spectrum import Spectrum
@@ -28,6 +32,8 @@ class PointBody(NamedTuple):
         self, transform: Transform, trajectory: Float[Array, "M d"], visible: Visibility | None
     ) -> Complex[Array, " M"]:
         seen = self.strengths if visible is None else self.strengths * visible(self.points)
+        if transform.type3_only:
+            seen = seen.astype(complex_dtype())
         if jnp.iscomplexobj(seen) or (transform.gridded and transform.lattice is not None):
             return fourier_sum(transform, seen[None], self.points, trajectory)[0]
         return real_fourier_sum(transform, seen, self.points, trajectory)

@@ -1,14 +1,11 @@
 """Lowering for hardware that is not here: all that can be proved without it."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
 
 import motusjax as mj
-from motusjax._operator.fourier import finufft
-from tests.truth import head_scene, slice_scene
+from tests.truth import assert_lowers_without_the_host, head_scene, slice_scene
 
 
 def signal():
@@ -59,13 +56,7 @@ CASES = {
 )
 def test_lowers_for_accelerators_without_the_host(name):
     function, arguments = CASES[name]()
-    compiled = jax.jit(function)
-    for platform in ("tpu",) if finufft.has_cuda() else ("tpu", "cuda"):
-        text = jax.export.export(compiled, platforms=[platform])(*arguments).mlir_module()
-        calls = re.findall(r"custom_call @(\w+)", text)
-        assert not [call for call in calls if "callback" in call or "nufft" in call]
-        assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
-        assert not [line for line in text.splitlines() if "stablehlo.dot_general" in line and "HIGHEST" not in line]
+    assert_lowers_without_the_host(function, *arguments)
 
 
 def test_the_same_function_lowers_to_finufft_for_the_cpu():

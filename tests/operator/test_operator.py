@@ -38,11 +38,13 @@ def posed(model, grid):
 
 
 @pytest.mark.parametrize(
-    ("ndim", "lattice", "backend"), [(2, False, "portable"), (2, True, "auto"), (3, False, "auto")]
+    ("ndim", "lattice", "backend"),
+    [(2, False, "portable"), (2, True, "auto"), (3, False, "auto"), (2, True, "finufft"), (3, False, "finufft")],
 )
 @pytest.mark.parametrize("model", [mj.Rigid(), mj.BSpline(count=5)], ids=["rigid", "bspline"])
 def test_coils_and_a_mask_match_a_dense_sum(ndim, lattice, backend, model):
     (image, k), options = scene(ndim, lattice), {"conserve": "mass", "levels": 1, "accuracy": 1e-4, "backend": backend}
+    options["optimiser"] = "lbfgs"  # With "finufft", the maps are taken at the moved points.
     points, motion = image.grid.points.reshape(-1, ndim), posed(model, image.grid)
     mask, moved = 0.5 + 0.4 * np.tanh(points[:, 0] / 80), np.asarray(motion.transform(points))[0]
     parts = [(image.array.ravel() * share * maps(at), at) for share, at in ((mask, moved), (1 - mask, points))]

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.arrays import AnyArray, along_axes, real_dtype
+from ..._core.arrays import AnyArray, along_axes, namespace, real_dtype
 from ..._core.devices import Workers, quick_jit
 from ..._core.grid import Grid, tiling_grid
-from ..._core.lbfgs import host_lbfgs
+from ..._core.lbfgs import host_lbfgs, lbfgs_with_gradient
 from ..._core.resources import run_on_threads
 from ..._core.stopping import Budget, Outcome
 from ..._models.bspline import BSpline, knots_of
@@ -21,13 +21,14 @@ from ..._models.field import Stiffness, with_stiffness
 from ..._models.low_rank import LowRank, is_low_rank, spline_of
 from ..._models.model import Parameters, field_of, preconditioner, probe_grid
 from ..._models.penalties import Penalty
+from ..._models.scaling import Scaling
 from ..._motion.motion import Motion
 from ..._operator.data_term import Samples, beyond_gain
 from ..._operator.operator import Operator
 from ..objective import Objective
 from ..start import checked_start, start_parameters
 from .bins import Bins
-from .response import Expansion, Polynomial, Table, voxels_of
+from .response import Exact, Expansion, Polynomial, Response, Table, voxels_of
 from .weights import FrameResiduals, in_chunks
 
 # Components and weights in their fixed scale, order and sign.
@@ -100,13 +101,23 @@ _RIDGE = 0.01
 
 
 class Explorer:
-    def __init__(self, operator: Operator, model: LowRank, workers: Workers) -> None:
+    """Each frame's ridge regression of its residual `e` on the samples' derivatives `J` along the smooth fields.
+
+    `a = (Re J^H J + ridge)^-1 Re J^H e`
+    """
+
+    def __init__(self, operator: Operator, model: LowRank, workers: Workers, on_host: bool = True) -> None:
         self._fields, self._roughness = _smooth_fields(knots_of(spline_of(model), operator.grid).counts, model.rank)
         count = len(self._fields)
         wide = LowRank(count, spacing=model.spacing, count=model.count, components=self._fields)
-        step = np.full(count, 0.02 / max(operator.scanner.transform.band))
-        linear = Polynomial(-step, step, np.eye(count + 1, count, -1, int))
-        self._table, self._workers = Table(operator, wide, linear, workers), workers
+        self._workers = workers
+        self._response: Response
+        if operator.scanner.transform.type3_only:
+            self._response = Exact(operator, wide, workers)
+        else:
+            step = np.full(count, 0.02 / max(operator.scanner.transform.band))
+            table = Table(operator, wide, Polynomial(-step, step, np.eye(count + 1, count, -1, int)), workers)
+            self._response = table if on_host else table.on_device(workers)
 
     def widen(
         self, components: Float[np.ndarray, "R *coefficients"], samples: Samples, found: FrameResiduals
@@ -122,7 +133,7 @@ class Explorer:
             curvature, target = (slopes.conj() @ other for other in (slopes.swapaxes(1, 2), part.measured[..., None]))
             return (np.linalg.solve(curvature.real + ridge, target.real)[..., 0],)
 
-        (extra,) = in_chunks(self._table, np.asarray(samples.trajectory), self._workers, task)
+        (extra,) = in_chunks(self._response, np.asarray(samples.trajectory), self._workers, task)
         extra *= (found.trust / max(found.trust.max(), 1e-30))[:, None]
         return Factors(np.concatenate([components, self._fields]), np.concatenate([found.weights, extra], 1))
 
@@ -158,43 +169,87 @@ def fit_components(
     start: Float[np.ndarray, "R *coefficients"],
     budget: Budget,
     workers: Workers,
+    on_host: bool = True,
 ) -> Outcome:
-    """Minimise the mean over the frames of the objective that a single frame has."""
+    """Minimise the mean over the frames of the objective `f` that a single frame has.
+
+        min over Phi of  sum_b share_b f_b(sum_r weights[b, r] Phi_r)
+
+    This is the spatial half of low-rank MR-MOTUS (Huttinga et al., Magn. Reson. Med. 85, 2021), with the weights held
+    and bins `b` in the place of frames. Unless `on_host`, jaxopt runs the whole loop in one program.
+    """
     # Steps are taken for weights of unit size that do not correlate, so weak components converge as fast as strong.
     powers, axes = np.linalg.eigh((bins.weights.T * bins.shares) @ bins.weights)
     whitening = axes / np.sqrt(powers + 1e-6 * powers.max() + 1e-12)
-    weights, shares, whitening, start = (
-        array.astype(real_dtype())
-        for array in (np.stack([bins.weights, bins.outermost], 1), bins.shares, whitening, start)
-    )
-    scaling, terms = (
-        preconditioner(spline, operator.grid, penalties, stiffness),
-        workers.placed((spline, operator, penalties, stiffness)),
-    )
-    # Equal shares of the bins, so that all threads run one compiled program.
-    parts = np.split(np.arange(len(shares)), math.gcd(len(shares), workers.threads))
-    samples = [workers.placed(bins.samples.rows(rows)) for rows in parts]
+    arrays = (start, whitening, np.stack([bins.weights, bins.outermost], 1), bins.shares)
+    scaling = preconditioner(spline, operator.grid, penalties, stiffness)
+    steps = _StepSpace(scaling, *(array.astype(real_dtype()) for array in arrays))
+    terms = workers.placed((spline, operator, penalties, stiffness))
+    if on_host:
+        return _fit_on_host(terms, bins.samples, steps, budget, workers)
+    return jax.device_get(_fit_on_device(terms, bins.samples, steps, budget, workers))
 
-    def components(step: Float[np.ndarray, " n"]) -> Float[np.ndarray, "R *coefficients"]:
-        return start + np.tensordot(whitening, [scaling(part) for part in step.reshape(start.shape)], 1)
+
+Terms = tuple[BSpline, Operator, tuple[Penalty, ...], Stiffness | None]
+
+
+class _StepSpace(NamedTuple):
+    """The linear map from the optimiser's step to each bin's mean and outermost field, in NumPy or JAX."""
+
+    scaling: Scaling
+    start: Float[AnyArray, "R *coefficients"]
+    whitening: Float[AnyArray, "R R"]
+    weights: Float[AnyArray, "bins 2 R"]
+    shares: Float[AnyArray, " bins"]
+
+    def components(self, step: Float[AnyArray, " n"]) -> Float[Any, "R *coefficients"]:
+        xp = namespace(step, self)
+        scaled = xp.stack([self.scaling(part) for part in step.reshape(self.start.shape)])
+        return self.start + xp.tensordot(self.whitening, scaled, 1)
+
+    def fields(self, step: Float[AnyArray, " n"]) -> Float[Any, "bins 2 *coefficients"]:
+        return namespace(step, self).tensordot(self.weights, self.components(step), 1)
+
+    def gradient(self, slopes: Float[AnyArray, "bins 2 *coefficients"]) -> Float[Any, " n"]:
+        """Of the mean objective, from each bin's gradient in its fields."""
+        xp, mixing = namespace(slopes, self), self.shares[:, None, None] * (self.weights @ self.whitening)
+        return xp.stack(
+            [self.scaling.transposed(part) for part in xp.tensordot(mixing, slopes, ((0, 1), (0, 1)))]
+        ).ravel()
+
+
+def _fit_on_host(terms: Terms, samples: Samples, steps: _StepSpace, budget: Budget, workers: Workers) -> Outcome:
+    # Equal shares of the bins, so that all threads run one compiled program.
+    parts = np.split(np.arange(len(steps.shares)), math.gcd(len(steps.shares), workers.threads))
+    placed = [workers.placed(samples.rows(rows)) for rows in parts]
 
     def function(step: Float[np.ndarray, " n"]) -> tuple[Any, Float[np.ndarray, " n"], None]:
-        fields = np.tensordot(weights, components(step), 1)
+        fields = steps.fields(step)
 
         def share(index: int) -> tuple[np.ndarray, np.ndarray]:
-            return jax.device_get(_values_and_gradients(terms, samples[index], fields[parts[index]], workers))
+            return jax.device_get(_values_and_gradients(terms, placed[index], fields[parts[index]], workers))
 
         values, slopes = map(np.concatenate, zip(*run_on_threads(share, range(len(parts)), len(parts)), strict=True))
-        gradient = np.tensordot(shares[:, None, None] * (weights @ whitening), slopes, ((0, 1), (0, 1)))
-        return shares @ values, np.ravel([scaling.transposed(part) for part in gradient]), None
+        return steps.shares @ values, steps.gradient(slopes), None
 
-    outcome = host_lbfgs(function, np.zeros(start.size, start.dtype), budget)
-    return outcome._replace(point=components(outcome.point))
+    outcome = host_lbfgs(function, np.zeros(steps.start.size, steps.start.dtype), budget)
+    return outcome._replace(point=steps.components(outcome.point))
+
+
+@quick_jit
+def _fit_on_device(terms: Terms, samples: Samples, steps: _StepSpace, budget: Budget, workers: Workers) -> Outcome:
+    def function(step: Float[Array, " n"]) -> tuple[tuple[Any, None], Float[Array, " n"]]:
+        values, slopes = _values_and_gradients(terms, samples, steps.fields(step), workers)
+        return (steps.shares @ values, None), steps.gradient(slopes)
+
+    with jax.default_matmul_precision("highest"):
+        outcome = lbfgs_with_gradient(function, jnp.zeros(steps.start.size, steps.start.dtype), budget)
+        return outcome._replace(point=steps.components(outcome.point))
 
 
 @quick_jit
 def _values_and_gradients(
-    terms: tuple[BSpline, Operator, tuple[Penalty, ...], Stiffness | None],
+    terms: Terms,
     samples: Samples,
     fields: Float[AnyArray, "bins 2 *coefficients"],
     workers: Workers,

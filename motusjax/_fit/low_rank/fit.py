@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from ..._core.arrays import real_dtype
 from ..._core.devices import Workers
 from ..._core.grid import anatomical_length
-from ..._core.resources import one_blas_thread, run_on_threads
+from ..._core.resources import memory_limit, one_blas_thread, run_on_threads
 from ..._core.stopping import Budget, Outcome
 from ..._models.low_rank import LEAST_CHOSEN_RANK, LowRank, is_low_rank, spline_of, with_components
 from ..._models.penalties import rescaled
@@ -20,12 +20,14 @@ from ..._posterior.deformation import deformation
 from ..._posterior.evidence import Deformation
 from ..._posterior.stiffness import first_stiffness
 from ..._posterior.verdicts import POOR_FIT, Status
+from ..batches import MOST_FRAMES_PER_DEVICE
 from ..checkpoint import Checkpoint
 from ..conclude import FrameFits, frame_evidence, shows_anatomy
-from ..objective import select_samples
-from ..problem import Problem, plan_of, prepare
+from ..objective import runs_on_host, select_samples
+from ..problem import Problem, frame_bytes, plan_of, prepare
 from .bins import Bins, Cells, pool
 from .components import Explorer, Factors, TissueMetric, first_factors, fit_components
+from .device_weights import most_probable_weights
 from .evidence import SeriesEvidence
 from .plan import held_out_frames, level_penalties, schedule
 from .response import Exact, Response, tabulate
@@ -85,7 +87,8 @@ def fit_low_rank(
             state = Progress(*(array[finished - 1] for array in history)) if finished else state
         advance(finished)
         programs = {series.plan.levels[level].transform: level for level in rounds[finished:]}
-        run_on_threads(series.compile, sorted(programs.values(), reverse=True), workers.threads)
+        if series.on_host:
+            run_on_threads(series.compile, sorted(programs.values(), reverse=True), workers.threads)
         for index in range(finished, len(rounds)):
             state = series.round(rounds[index], state, index > 0 and rounds[index - 1] == rounds[-1])
             if checkpoint is not None:
@@ -95,7 +98,7 @@ def fit_low_rank(
 
 
 class _Series:
-    """What the rounds share."""
+    """What the rounds share. Unless `on_host`, jaxopt fits both weights and components, each in one program."""
 
     def __init__(self, problem: Problem, workers: Workers) -> None:
         assert is_low_rank(problem.model)
@@ -114,6 +117,12 @@ class _Series:
         # Spare room in the last chunk costs nothing, so it is filled with further bins.
         self.bins = min(len(problem.kspace), -(-wanted // workers.chunk) * workers.chunk)
         self._evidence = SeriesEvidence(problem, spline_of(self.model), self.samples[-1])
+        self.on_host = runs_on_host(self.plan.optimiser, workers.devices, 1)
+        self.frame_workers = workers
+        if not self.on_host and workers.batch_size == 1:
+            # A frame's derivatives along its weights are taken at once.
+            affordable = max(int(0.5 * memory_limit() / (frame_bytes(problem) * (1 + self.model.rank))), 1)
+            self.frame_workers = workers.for_items(len(problem.kspace), min(affordable, MOST_FRAMES_PER_DEVICE))
 
     def compile(self, level: int) -> None:
         """Levels compile side by side sooner than one after another."""
@@ -170,11 +179,20 @@ class _Series:
         self, level: int, response: Response, found: FrameResiduals, weights: Weights, folded: np.ndarray | bool = False
     ) -> Bins:
         seen = found._replace(trust=found.trust * self.seen)
-        return pool(response, self.samples[level], self.cells[level], seen, weights, self.bins, self.workers, folded)
+        samples, cells = self.samples[level], self.cells[level]
+        return pool(response, samples, cells, seen, weights, self.bins, self.frame_workers, folded)
+
+    def _unpooled(self, level: int, bins: Bins, found: FrameResiduals, weights: Weights) -> Bins:
+        """Each frame as a bin of its own. It shares the barrier against folds of the nearest of `bins`."""
+        nearest = np.linalg.norm(weights[:, None] - bins.weights, axis=2).argmin(1)
+        shares = found.trust * self.seen + 1e-30
+        return Bins(self.samples[level], weights, bins.outermost[nearest], shares / shares.sum(), found.residual)
 
     def _improved(
         self, level: int, state: Progress, factors: Factors, found: FrameResiduals, bins: Bins, barrier: float = 1
     ) -> Progress:
+        if not self.plan.binned:
+            bins = self._unpooled(level, bins, found, factors.weights)
         outcome = self._minimise(level, bins, factors.components, state.stiffness, self.plan.iterations, barrier)
         status = Status.CONVERGED if outcome.stopped else Status.ITERATION_LIMIT
         status = Status.STALLED if outcome.stalled(self._budget(0), self.length) else status
@@ -206,16 +224,27 @@ class _Series:
 
     @functools.cached_property
     def _explorer(self) -> Explorer:
-        return Explorer(self.operators[0], self.model, self.workers)
+        return Explorer(
+            self.operators[0], self.model, self.frame_workers if self.plan.binned else self.workers, self.on_host
+        )
 
     def _weigh(self, level: int, factors: Factors, held: bool = False) -> tuple[Response, FrameResiduals]:
         operator, model = self.operators[level], with_components(self.model, factors.components.astype(real_dtype()))
         columns = len(factors.weights) * (1 + model.rank)
         worthwhile = max(_TERMS_PER_COLUMN * columns / operator.scanner.coils, _FEW_TERMS)
-        table = tabulate(operator, model, factors.weights, _MARGIN, self.workers, worthwhile)
-        response = table or Exact(operator, model, self.workers, self.samples[level].values.shape[-1])
+        samples, weights, workers = self.samples[level], factors.weights, self.frame_workers
+        block, smoothness = samples.values.shape[-1], model.smoothness
+        table = None if self.plan.type3_only else tabulate(operator, model, weights, _MARGIN, self.workers, worthwhile)
         prior = None if held or not self.plan.iterations else Prior.of(factors.weights, 0.01 * self.length)
-        return response, sweep(response, self.samples[level], factors.weights, prior, model.smoothness, self.workers)
+        if self.on_host:
+            response = table or Exact(operator, model, workers, block)
+            return response, sweep(response, samples, weights, prior, smoothness if prior else 0, workers)
+        compiled = table.on_device(workers, block) if table else Exact(operator, model, workers, block)
+        found = sweep(compiled, samples, weights, None, 0, workers)
+        if prior is None:
+            return compiled, found
+        weights = most_probable_weights(compiled, samples, found, prior, self._budget(self.plan.iterations), workers)
+        return compiled, sweep(compiled, samples, weights, None, smoothness, workers)
 
     def _minimise(
         self, level: int, bins: Bins, start: np.ndarray, stiffness: np.ndarray, iterations: int, barrier: float = 1
@@ -224,8 +253,9 @@ class _Series:
         budget, penalties = self._budget(iterations), level_penalties(self.problem, level, distance)
         penalties = tuple(rescaled(term, barrier) if term.role == "folding" else term for term in penalties)
         factors = stiffness if self.plan.adaptive and level == len(self.operators) - 1 else None
-        spline = spline_of(self.model)
-        return fit_components(spline, self.operators[level], penalties, factors, bins, start, budget, self.workers)
+        spline, workers = spline_of(self.model), self.workers if self.plan.binned else self.frame_workers
+        operator = self.operators[level]
+        return fit_components(spline, operator, penalties, factors, bins, start, budget, workers, self.on_host)
 
     def _deformation(self, factors: Factors) -> tuple[Float[np.ndarray, " frames"], Deformation]:
         components, weights = (array.astype(real_dtype()) for array in factors)

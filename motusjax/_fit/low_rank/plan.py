@@ -13,6 +13,7 @@ from ..._core.kspace import KSpace, require_kspace, used_samples
 from ..._models.detail import finest_resolution
 from ..._models.low_rank import MOST_CHOSEN_RANK, LowRank, rank_is_free
 from ..._models.penalties import Penalty
+from ..plan import HOST_LBFGS
 from ..prior import coarse_guide_without_sliding, left_to_data
 from ..problem import Problem, for_deep_tissue, plan_of, replanned
 
@@ -27,7 +28,7 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
     grid = require_image(reference).grid
     if len(require_kspace(kspace)) < model.rank:
         raise ValueError(f"{len(kspace)} frames cannot fix {model.rank} components: lower the rank or use more frames.")
-    if options.get("optimiser", "auto") not in ("auto", "lbfgs"):
+    if (optimiser := options.get("optimiser", "auto")) not in ("auto", "lbfgs", HOST_LBFGS):
         raise ValueError("The components of LowRank are fitted by L-BFGS alone: leave optimiser out.")
     usual = {"tolerance": 5e-3, "accuracy": 1e-2} if grid.ndim == 3 else {"tolerance": 1e-3, "accuracy": 1e-3}
     if grid.ndim == 2 and kspace.coils > 1:
@@ -36,7 +37,9 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
     if rank_is_free(model):
         model = changed(model, rank=min(MOST_CHOSEN_RANK, max(len(kspace) // 2, model.rank)))
     given = {name: value for name, value in options.items() if value is not None}
-    problem = Problem(reference, kspace, model, **{**usual, **given, "optimiser": "lbfgs"})
+    problem = Problem(
+        reference, kspace, model, **{**usual, **given, "optimiser": HOST_LBFGS if optimiser == "auto" else optimiser}
+    )
     finest = plan_of(problem).levels[-1]
     trajectory, used = used_samples(kspace)
     # Frames that repeat one trajectory add no detail, only states of motion.
@@ -49,7 +52,7 @@ def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[
     )
     defaults = for_deep_tissue(model.default_penalties(grid, supported), reference, problem.sensitivities)
     problem = changed(problem, penalties=problem.penalties if "penalties" in given else defaults)
-    return left_to_data(replanned(problem, levels=levels, supported=supported))
+    return left_to_data(replanned(problem, levels=levels, supported=supported, binned=not plan_of(problem).type3_only))
 
 
 def schedule(problem: Problem) -> list[int]:

@@ -5,13 +5,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 from numpy.polynomial import chebyshev
 
-from ..._core.arrays import along_axes, complex_dtype, real_dtype
+from ..._core.arrays import AnyArray, along_axes, complex_dtype, real_dtype
 from ..._core.devices import Workers
 from ..._core.grid import centred_grid, grid_points
 from ..._core.resources import memory_limit, require_memory
@@ -19,7 +20,7 @@ from ..._models.bspline import BSpline, knots_of
 from ..._models.low_rank import LowRank, spline_of
 from ..._models.model import Model, Parameters, rest_parameters
 from ..._operator.fourier.lattice import Lattice
-from ..._operator.fourier.spectrum import Spectrum, interpolated, kernel_width
+from ..._operator.fourier.spectrum import Spectrum, interpolated, interpolated_on_device, kernel_width
 from ..._operator.operator import Operator
 from ..._operator.tissue import TissueVoxels
 
@@ -36,6 +37,10 @@ def voxels_of(operator: Operator) -> TissueVoxels:
 class Polynomial:
     """Products of Chebyshev polynomials over a box of weights, with as many nodes as terms.
 
+        f(w) = sum_t c_t prod_r T_{degrees[t, r]}(x_r),  with w scaled to x in [-1, 1]
+
+    The nodes are a sparse grid of Leja points (Chkifa, Cohen and Schwab, Found. Comput. Math. 14, 2014).
+
     Attributes:
         nodes: The `(terms, R)` weights at which a function is to be evaluated.
         from_nodes: The matrix from those values to its coefficients.
@@ -44,7 +49,7 @@ class Polynomial:
     def __init__(
         self, low: Float[np.ndarray, " R"], high: Float[np.ndarray, " R"], degrees: Int[np.ndarray, "terms R"]
     ) -> None:
-        self.low, self.high, self._half = low, high, (high - low) / 2
+        self.low, self.high, self.degrees, self._half = low, high, degrees, (high - low) / 2
         self._orders = np.arange(max(degrees.max(), 1) + 1)
         count, rank = len(self._orders), len(low)
         slopes = np.pad(chebyshev.chebder(np.eye(count)), ((0, 1), (0, 0)))
@@ -101,11 +106,15 @@ def _leja_points(count: int) -> Float[np.ndarray, " count"]:
 
 # From each frame's parameters to its samples, followed by their derivatives.
 Expansion = Callable[[Float[np.ndarray, "frames R"]], Complex[np.ndarray, "frames 1+R C M"]]
+# From one frame's parameters to its samples, in JAX.
+Signal = Callable[[Float[Array, " R"]], Complex[Array, "C M"]]
 
 _ACCURACY = 1e-3
 # The kernel's taps along each axis. In 3D a fourth would double the cost, to mend errors of a few thousandths.
 _WIDTHS = {2: kernel_width(_ACCURACY), 3: 3}
 _BLOCK_ROWS = 16_384
+# The samples of a frame whose taps a device holds at once, for every coil and term.
+_BLOCK_SAMPLES = 256
 
 
 def entries_per_term(operator: Operator) -> int:
@@ -115,11 +124,15 @@ def entries_per_term(operator: Operator) -> int:
 class Table:
     """The samples of `model` anywhere in the band of `operator`, for weights in the box of `polynomial`.
 
-    If that has more variables than the model has weights, the rest are the scanner's `shift`.
+        s(k; w) = sum_t C_t(k) P_t(w)
+
+    `P_t` are the polynomial's terms, and each `C_t` is interpolated between the nodes of a lattice as in `Spectrum`.
+    If the polynomial has more variables than the model has weights, the rest are the scanner's `shift`.
     """
 
     def __init__(self, operator: Operator, model: LowRank, polynomial: Polynomial, workers: Workers) -> None:
         self.low, self.high, self._polynomial = polynomial.low.copy(), polynomial.high.copy(), polynomial
+        self._operator = operator
         # Beyond its box a shift still has its phase ramp, which is most of its effect.
         self.low[model.rank :], self.high[model.rank :] = -np.inf, np.inf
         self._lattice, self._coils, terms = _lattice(operator), operator.scanner.coils, len(polynomial.nodes)
@@ -152,6 +165,38 @@ class Table:
             return found.view(coefficients.dtype).reshape(frames, -1, self._coils, count)
 
         return expansion
+
+    def on_device(self, workers: Workers, block: int | None = None) -> "Compiled":
+        """The same table, of a polynomial without shifts, read by JAX."""
+        degrees, shape = self._polynomial.degrees, self._lattice.shape
+        # Filled up to a power of two, so that the tables of most rounds share one compiled program.
+        spare = (0, (1 << (len(degrees) - 1).bit_length()) - len(degrees))
+        table = np.pad(self._table.reshape(-1, len(degrees)), ((0, 0), spare)).reshape(*shape, -1)
+        arrays = (array.astype(real_dtype()) for array in (np.pad(degrees, (spare, (0, 0))), self.low, self.high))
+        signal = _TableSignal(table, *arrays, self._lattice.step)  # type: ignore[call-arg, arg-type]
+        return Compiled(signal, self._operator, (self.low, self.high), workers, block)
+
+
+class _TableSignal(eqx.Module):
+    table: Complex[AnyArray, "*nodes C_times_terms"]
+    degrees: Float[AnyArray, "terms R"]
+    low: Float[AnyArray, " R"]
+    high: Float[AnyArray, " R"]
+    step: tuple[float, ...] = eqx.field(static=True)
+
+    def at(self, trajectory: Float[Array, "M d"]) -> Signal:
+        position = trajectory / np.asarray(self.step, trajectory.dtype)[None]
+        coefficients = interpolated_on_device(self.table, position, _WIDTHS[len(self.step)], _BLOCK_SAMPLES)
+        coefficients = coefficients.reshape(len(trajectory), -1, len(self.degrees))
+
+        def signal(weights: Float[Array, " R"]) -> Complex[Array, "C M"]:
+            x = 2 * (weights - self.low) / (self.high - self.low) - 1
+            # The arc cosine has no slope on the box's faces, so it is taken just inside them.
+            x += jax.lax.stop_gradient(jnp.clip(x, -1 + 1e-5, 1 - 1e-5) - x)
+            terms = jnp.cos(self.degrees * jnp.arccos(x)[None]).prod(1)
+            return jnp.matmul(coefficients, terms.astype(coefficients.dtype), precision="highest").T
+
+        return signal
 
 
 def _on_lattice(operator: Operator) -> Operator:
@@ -187,50 +232,74 @@ _TOLERANCE = 0.03
 _MOST_TERMS, _MOST_BYTES = 1000, 1e9
 
 
-class Exact:
-    """The forward model itself, for any model and any parameters.
+class _ModelSignal(eqx.Module):
+    """Parameters beyond those of the model are the scanner's `shift`."""
+
+    operator: Operator
+    model: Model
+
+    def at(self, trajectory: Float[Array, "M d"]) -> Signal:
+        like, sampled = np.asarray(rest_parameters(self.model, self.operator.grid)), self.operator.at(trajectory)
+
+        def signal(flat: Float[Array, " R"]) -> Complex[Array, "C M"]:
+            own = self.operator.shifted(flat[like.size :]).at(trajectory) if len(flat) > like.size else sampled
+            return own(self.model, flat[: like.size].reshape(like.shape))[0]
+
+        return signal
+
+
+class Compiled:
+    """A response that JAX computes, on the devices of `workers`, for parameters between `low` and `high`.
 
     With `block`, samples are padded or split to that length, so that one compiled program serves any number.
-    With `drifting`, the parameters are followed by the scanner's `shift`.
     """
 
     def __init__(
-        self, operator: Operator, model: Model, workers: Workers, block: int | None = None, drifting: bool = False
+        self,
+        signal: _ModelSignal | _TableSignal,
+        operator: Operator,
+        box: tuple[Float[np.ndarray, " R"], Float[np.ndarray, " R"]],
+        workers: Workers,
+        block: int | None,
     ) -> None:
-        self._shared, self._coils = workers.placed((operator, model)), operator.scanner.coils
+        self.signal, self._coils, (self.low, self.high) = workers.placed(signal), operator.scanner.coils, box
         self._workers, self._block = workers, block
         self.resolution = 0.5 / max(operator.scanner.transform.band)
-        count = np.size(rest_parameters(model, operator.grid)) + drifting * operator.grid.ndim
-        self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
-        self.bytes_per_sample = 8 * self._coils * (1 + count)
+        self.bytes_per_sample = 8 * self._coils * (1 + len(self.low))
 
     def at(self, trajectory: Float[np.ndarray, "frames M d"]) -> Expansion:
         frames, count, ndim = trajectory.shape
         block = self._block or count
         k = trajectory[:, np.minimum(np.arange(count + -count % block), count - 1)].reshape(-1, block, ndim)
 
-        def expansion(parameters: Float[np.ndarray, "frames R"]) -> Complex[np.ndarray, "frames 1+R C M"]:
+        def expansion(parameters: Float[np.ndarray, "#frames R"]) -> Complex[np.ndarray, "frames 1+R C M"]:
             found = np.empty((len(k), 1 + len(self.low), self._coils, block), complex_dtype())
-            items = (np.repeat(parameters, len(k) // frames, 0).astype(real_dtype()), k.astype(real_dtype()))
-            self._workers.each(_expand, self._shared, items, found.__setitem__)
+            items = (np.repeat(parameters, len(k) // len(parameters), 0).astype(real_dtype()), k.astype(real_dtype()))
+            self._workers.each(_expand, self.signal, items, found.__setitem__)
             blocks = np.moveaxis(found.reshape(frames, -1, *found.shape[1:]), 1, -2)
             return blocks.reshape(*blocks.shape[:3], -1)[..., :count]
 
         return expansion
 
 
-Response = Table | Exact
+class Exact(Compiled):
+    """The forward model itself, for any model and any parameters. With `drifting`, a `shift` follows them."""
+
+    def __init__(
+        self, operator: Operator, model: Model, workers: Workers, block: int | None = None, drifting: bool = False
+    ) -> None:
+        limit = np.full(np.size(rest_parameters(model, operator.grid)) + drifting * operator.grid.ndim, np.inf)
+        super().__init__(_ModelSignal(operator, model), operator, (-limit, limit), workers, block)
 
 
-def _expand(shared: tuple[Operator, Model], frame: tuple[Parameters, Float[Array, "M d"]]) -> Complex[Array, "1+R C M"]:
-    (operator, model), (parameters, k) = shared, frame
-    like = np.asarray(rest_parameters(model, operator.grid))
+Response = Table | Compiled
 
-    def twice(flat: Array) -> tuple[Array, Array]:
-        own = operator.shifted(flat[like.size :]) if len(flat) > like.size else operator
-        return (own.at(k)(model, flat[: like.size].reshape(like.shape))[0],) * 2
 
-    slopes, values = jax.jacfwd(twice, has_aux=True)(parameters)
+def _expand(
+    model: _ModelSignal | _TableSignal, frame: tuple[Parameters, Float[Array, "M d"]]
+) -> Complex[Array, "1+R C M"]:
+    signal = model.at(frame[1])
+    slopes, values = jax.jacfwd(lambda flat: (signal(flat),) * 2, has_aux=True)(frame[0])
     return jnp.concatenate([values[None], jnp.moveaxis(slopes, -1, 0)])
 
 

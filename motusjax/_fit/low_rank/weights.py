@@ -177,7 +177,7 @@ def in_chunks(
 def sweep(
     response: Response, samples: Samples, start: Weights, prior: Prior | None, smoothness: float, workers: Workers
 ) -> FrameResiduals:
-    """Fit the weights from `start`. Without a prior they stay there."""
+    """Fit the weights from `start`. Without a prior they stay there, but for the `smoothness`."""
     k, weights, measured = np.asarray(samples.trajectory), start, samples.measured
 
     def task(expansion: Expansion, rows: slice) -> tuple[Any, ...]:
@@ -196,7 +196,7 @@ def sweep(
     usable = has_signal(samples) & (gain != 0)
     typical = np.median(relative[usable]) if usable.any() else 1.0
     trust = usable * (1 - np.minimum(relative, 1)) / (1 + (relative / (_OUTLIER * typical + 1e-4)) ** 2)
-    if prior is not None and smoothness and trust.any():
+    if smoothness and trust.any():
         precision = trust[:, None, None] * curvature + 1e-9 * np.eye(weights.shape[1])
         smooth = np.clip(smooth_in_time(weights, precision, smoothness), response.low, response.high)
         return sweep(response, samples, smooth, None, 0, workers)

@@ -1,7 +1,11 @@
 """An image's spectrum at arbitrary frequencies, for a cost that does not grow with its voxels.
 
 The spectrum is tabulated once on a twofold oversampled lattice and interpolated with a Kaiser-Bessel kernel,
-whose roll-off is divided out of the image beforehand.
+whose roll-off is divided out of the image beforehand:
+
+    Q(k) = sum_m kernel(k / step - m) sum_n q[n] / roll_off(r_n step) exp(-2 pi i m step . r_n)
+
+This is a type-2 NUFFT whose first half is done once (Beatty, Nishimura and Pauly, IEEE Trans. Med. Imaging 24, 2005).
 """
 
 import functools
@@ -47,11 +51,7 @@ class Spectrum(eqx.Module):
         ]
 
     def __call__(self, trajectory: Float[Array, "M d"]) -> Complex[Array, "C M"]:
-        position = trajectory / np.asarray(self.step, trajectory.dtype)
-        one = partial(_interpolate, self.width, jnp.asarray(self.table))
-        if len(position) <= _BLOCK_SAMPLES:
-            return jax.vmap(one)(position).T
-        return jax.lax.map(one, position, batch_size=_BLOCK_SAMPLES).T
+        return interpolated_on_device(self.table, trajectory / np.asarray(self.step, trajectory.dtype), self.width).T
 
 
 def kernel_width(accuracy: float) -> int:
@@ -119,6 +119,14 @@ def interpolated(
     starts = np.arange(len(corners) + 1, dtype=np.int32) * len(taps)
     matrix = csr_array((shares.T.ravel(), (corners[:, None] + taps).ravel(), starts), (len(corners), len(table)))
     return (matrix @ table.view(dtype)).view(table.dtype)
+
+
+def interpolated_on_device(
+    table: Complex[AnyArray, "*nodes columns"], position: Float[Array, "M d"], width: int, block: int = _BLOCK_SAMPLES
+) -> Complex[Array, "M columns"]:
+    """As `interpolated`, in JAX, for `block` positions at a time."""
+    one = partial(_interpolate, width, jnp.asarray(table))
+    return jax.vmap(one)(position) if len(position) <= block else jax.lax.map(one, position, batch_size=block)
 
 
 def _weighted_block(

@@ -34,6 +34,7 @@ class Transform:
         lattice: The lattice that holds every sample, if there is one.
         threads: CPU threads inside one transform; zero for all.
         gridded: Whether sums on a lattice are taken by `gridding`, whatever the back end.
+        type3_only: Whether the signal model is computed as it is written, by one type-3 transform for each coil.
     """
 
     extent: tuple[float, ...]
@@ -43,6 +44,7 @@ class Transform:
     lattice: Lattice | None = None
     threads: int = 0
     gridded: bool = False
+    type3_only: bool = False
 
     def runs_on(self, platform: str, terms: float = math.inf) -> str:
         """The back end for a sum of `terms` terms that is lowered for `platform`."""
