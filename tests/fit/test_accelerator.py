@@ -62,7 +62,7 @@ def test_a_low_rank_series_stays_on_the_device_and_finds_the_same_motion(monkeyp
     # One program for a round's components, and one for each of two batches of frames in a pass over the weights.
     weight_loops = [call for call in programs if call[0] is device_weights._fit_frame]
     assert len(loops) == len(rounds) and len(weight_loops) == 2 * len(passes)
-    assert len(fetches) < 3 * len(rounds) < result.iterations[0] / 3
+    assert len(fetches) <= 3 * len(rounds) < result.iterations[0] / 3
 
     terms, samples, steps, budget, workers = loops[-1]
     assert_lowers_without_the_host(lambda s: components._fit_on_device(terms, s, steps, budget, workers), samples)

@@ -69,7 +69,7 @@ def test_the_objective_and_its_gradient_are_those_of_the_type_3_model(name):
     at[..., -1] = 2
     programs = [jax.jit(jax.value_and_grad(lambda p, one=one: mj.objective(one, p).sum())) for one in (fast, plain)]
     (value, slope), (true_value, true_slope) = (program(at) for program in programs)
-    assert value == pytest.approx(true_value, rel=0.01)
+    assert float(value) == pytest.approx(float(true_value), rel=0.01)
     assert np.linalg.norm(slope - true_slope) < 0.02 * np.linalg.norm(true_slope)
     text = programs[1].lower(at).as_text()
     assert set(re.findall(r"custom_call @(\w+)", text)) == {"nufft2d3f"} and "stablehlo.fft" not in text
