@@ -23,6 +23,7 @@ from ._models.model import Model
 from ._models.penalties import Bending, Curvature, Folding, Penalty, Sliding, TotalVariation, VolumeChange
 from ._motion.inversion import Inversion
 from ._motion.motion import Motion
+from ._operator.encoding import Encoding
 from ._operator.signal import signal
 from ._posterior.verdicts import Status
 from ._report.page import report
@@ -37,6 +38,7 @@ __all__ = [
     "Coils",
     "Corrections",
     "Curvature",
+    "Encoding",
     "Estimate",
     "Field",
     "Folding",

@@ -5,12 +5,12 @@ import logging
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from .._core.conjugate_gradients import conjugate_gradients
 from .._core.grid import Grid, centred_grid, nyquist, tiling_grid
 from .._core.image import Image
 from .._core.pooling import Pool, density_weights
 from .._operator.fourier.grid_transform import GridTransform
 from .._operator.resampling import resample
+from .._operator.sense import sense
 from .smooth_maps import CosineBasis, aligned_reference, fit_smooth, variation
 from .time_average import RADIUS, Images, TimeAverage, central_samples
 
@@ -67,8 +67,10 @@ def on_grid(maps: Images, grid: Grid, onto: Grid) -> Images:
 
 
 def _image_given(maps: Images, average: TimeAverage) -> Complex[np.ndarray, "*shape"]:
-    right = (maps.conj() * average.adjoint).sum(0)
-    return conjugate_gradients(lambda image: (maps.conj() * average.normal(maps * image)).sum(0), right, 25)
+    def backproject(image: Complex[np.ndarray, "*shape"], share: float) -> Complex[np.ndarray, "*shape"]:
+        return (maps.conj() * (average.normal(maps * image) - share * average.adjoint)).sum(0)
+
+    return sense(backproject, np.zeros(average.grid.shape, complex), iterations=25, smoothness=0)
 
 
 def _normalised(maps: Images) -> Images:
@@ -141,11 +143,12 @@ def sense_image(pool: Pool, grid: Grid) -> tuple[Images, Complex[np.ndarray, "*s
     small, weights = on_grid(maps, grid, voxels), density[kept] / np.float32(voxels.size)
     transform = GridTransform(voxels, pool.trajectory, len(maps), 1e-3)
 
-    def combined(samples: Complex[np.ndarray, "C M"]) -> Complex[np.ndarray, "*voxels"]:
-        return (small.conj() * transform.adjoint(weights * samples)).sum(0)
+    samples = pool.samples / np.abs(pool.samples).max()
 
-    right = combined(pool.samples / np.abs(pool.samples).max())
-    image = conjugate_gradients(lambda image: combined(transform(small * image)) + 0.01 * image, right, 10)
+    def backproject(image: Complex[np.ndarray, "*voxels"], share: float) -> Complex[np.ndarray, "*voxels"]:
+        return (small.conj() * transform.adjoint(weights * (transform(small * image) - share * samples))).sum(0)
+
+    image = sense(backproject, np.zeros(voxels.shape, np.complex64), iterations=10, smoothness=0.01)
     return maps, image if voxels.shape == grid.shape else on_grid(image[None], voxels, grid)[0]
 
 

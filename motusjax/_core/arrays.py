@@ -19,9 +19,12 @@ def is_traced(*values: Any) -> bool:
 
 def changed(module: Module, **changes: Any) -> Module:
     """A copy of a frozen dataclass with some fields changed, past the checks of its constructor."""
+    values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}  # type: ignore[arg-type]
+    if unknown := changes.keys() - values.keys():
+        raise TypeError(f"{type(module).__name__} has no field {', '.join(sorted(unknown))}.")
     copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):  # type: ignore[arg-type]
-        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
+    for name, value in (values | changes).items():
+        object.__setattr__(copy, name, value)
     return copy
 
 

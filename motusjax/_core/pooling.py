@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from .arrays import namespace
 from .grid import Grid, anatomical_length
 from .kspace import KSpace
 
@@ -30,18 +31,19 @@ class Pool(NamedTuple):
         """Filled up with samples of zero weight."""
         extra = (0, count - len(self.weights))
         trajectory = np.pad(self.trajectory, (extra, (0, 0)), "edge" if len(self.weights) else "constant")
-        return Pool(np.pad(self.samples, ((0, 0), extra)), trajectory, np.pad(self.weights, extra))
+        return Pool(namespace(self.samples).pad(self.samples, ((0, 0), extra)), trajectory, np.pad(self.weights, extra))
 
 
 def pooled(kspace: KSpace) -> Pool:
     """All frames as one. Frames that share a trajectory are averaged."""
-    samples, trajectory = np.asarray(kspace.samples), np.asarray(kspace.trajectory)
+    xp = namespace(kspace.samples)
+    samples, trajectory = xp.asarray(kspace.samples), np.asarray(kspace.trajectory)
     weights = np.ones(samples[:, 0].shape, np.float32) if kspace.weights is None else np.asarray(kspace.weights)
     if trajectory.ndim == 2:
         total = weights.sum(0)
-        pool = Pool(np.einsum("fcm,fm->cm", samples, weights / np.where(total > 0, total, 1)), trajectory, total)
+        pool = Pool(xp.einsum("fcm,fm->cm", samples, weights / np.where(total > 0, total, 1)), trajectory, total)
     else:
-        pool = Pool(np.concatenate(list(samples), 1), trajectory.reshape(-1, trajectory.shape[-1]), weights.ravel())
+        pool = Pool(xp.concatenate(list(samples), 1), trajectory.reshape(-1, trajectory.shape[-1]), weights.ravel())
     return pool if pool.weights.all() else pool.where(pool.weights > 0)
 
 

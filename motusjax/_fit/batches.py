@@ -17,8 +17,9 @@ from .._posterior.stiffness import first_stiffness
 from .checkpoint import Checkpoint
 from .conclude import FrameFits
 from .plan import frame_footprints
+from .prior import with_chosen_stiffness
 from .problem import Prepared, Problem, frame_bytes, plan_of, prepare
-from .solve import fit_frames
+from .solve import FrameSolver
 
 Frames = Int[np.ndarray, " n"]
 _MOST_FRAMES_PER_DEVICE = 32
@@ -90,6 +91,17 @@ def fit_series(
             with one_blas_thread():
                 run_on_threads(partial(fit_chunk, frames, problem, prepare(problem), size), chunks, workers)
     return fits
+
+
+def fit_frames(
+    problem: Problem,
+    prepared: Prepared,
+    start: Float[np.ndarray, " frames *parameters"],
+    devices: tuple[jax.Device, ...] | None,
+) -> FrameFits:
+    """One chunk: solve, and if the prior is left to the data, choose it and solve again."""
+    solver = FrameSolver(problem, prepared, start, devices)
+    return with_chosen_stiffness(solver, solver.solve()) if plan_of(problem).adaptive else solver.solve()
 
 
 def _chunking(problem: Problem, batch_size: int | None, devices: Sequence[jax.Device]) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from .._core.arrays import real_dtype
 from .._core.atomic import PathLike, atomic_write
 from .._core.grid import Grid, bounded_grid
 from .._models.bspline import BSpline
-from .._models.low_rank import is_low_rank
+from .._models.low_rank import lacks_components
 from .._models.model import Model, checked_displacement, field_of, probe_grid, rest_parameters
 from .._models.penalties import Penalty
 from .._motion.motion import Motion
@@ -137,7 +137,7 @@ def fingerprint(inputs: Any) -> str:
 
 def computations(model: Model, penalties: Sequence[Penalty], grid: Grid) -> list[Any]:
     """What those that are a user's compute. Their fields do not show their closures, globals or code."""
-    if is_low_rank(model) and model.components is None:
+    if lacks_components(model):
         # It has no displacement before it is fitted.
         return computations(BSpline(), penalties, grid)
     found, rest = [], np.asarray(rest_parameters(model, grid), real_dtype())

@@ -19,8 +19,7 @@ from .._posterior.evidence import Deformation, Evidence, Example, Record, exampl
 from .._posterior.verdicts import FAILED, POOR_FIT, Status, judged
 from .objective import LevelFit
 from .plan import HOST_LBFGS, Level
-from .prior import is_free_slice
-from .problem import Problem, parameter_count, plan_of
+from .problem import Problem, given_options, is_free_slice, parameter_count, plan_of
 from .result import Result
 
 # What a result says about a fit: how each frame ended, and the settings that were in force.
@@ -132,6 +131,7 @@ def as_result(problem: Problem, fits: FrameFits, reference: Image | None = None,
         )
         motion, examples = changed(motion, _training=_training(record, fits)), _examples(problem, fits)
     settings = settings_of(problem) | ({"prior": _chosen(problem, fits)} if fits.stiffness is not None else {})
+    settings |= {"options": options} if (options := given_options(problem)) else {}
     return Result(motion, *fits[1:7], reference, settings, coils, record, examples)  # type: ignore[call-arg]
 
 

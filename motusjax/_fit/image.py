@@ -1,25 +1,50 @@
 """An image from k-space, with or without compensation for a known motion."""
 
+import contextlib
+import functools
+from typing import Any, NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .._calibration.calibrate import calibrate, calibrate_one_channel
 from .._calibration.corrections import Coils
-from .._core.arrays import choice, complex_dtype, is_traced, non_negative_number, real_dtype, whole_number
+from .._core.arrays import (
+    AnyArray,
+    choice,
+    complex_dtype,
+    is_traced,
+    namespace,
+    non_negative_number,
+    real_dtype,
+    squared_modulus,
+    whole_number,
+)
 from .._core.checks import checked_mask, checked_sensitivities
-from .._core.conjugate_gradients import conjugate_gradients
+from .._core.devices import on_device, outermost, quick_jit
 from .._core.grid import Grid, bounded_grid, check_band, check_dimensions, nyquist, within
 from .._core.image import Image, require_image, same_axes
 from .._core.kspace import KSpace, require_kspace
 from .._core.pooling import Frames, Pool, density_weights, pooled
-from .._core.resources import progress_bar
-from .._models.affine import Rigid
+from .._core.resources import cpu_cores, memory_limit, progress_bar, require_memory, run_on_threads
 from .._models.field import CONSERVED
-from .._motion.motion import Motion, has_field_of_view, require_motion
-from .._operator.encoding import ComplexImage, Encoding, SignalModel
+from .._motion.motion import Motion, flat_parameters, has_field_of_view, require_motion
+from .._operator.encoding import (
+    Encoder,
+    EncodingOptions,
+    Frame,
+    at_rest,
+    band_for,
+    distance_outside,
+    reach_for,
+    summed_over_frames,
+)
 from .._operator.fourier.transform import BACKENDS
 from .._operator.resampling import EDGES, open_faces, resample
+from .._operator.sense import Backprojection, ComplexImage, sense, sense_preconditioner
+from .._operator.signal import transform_accuracy
 
 # Iterations end once a step would change the image by less than this share.
 _TOLERANCE = 2e-3
@@ -45,6 +70,10 @@ def reconstruct_image(
     """The complex image that best explains all frames, by conjugate gradients on the signal model.
 
     Samples are weighted by the inverse of their density, and those beyond the grid's band are left out.
+
+    It works under `jit`, `grad` and `jvp` in the motion and in `start`, and with given `coils` and `edges` in the
+    samples and the maps too. The derivative is that of the iterations taken. Frames of a traced motion are not grouped,
+    and tissue that it carries over a quarter of the field of view outside gives NaN.
 
     Args:
         field_of_view: An image whose shape, spacing and geometry the result takes. Its values are not used.
@@ -79,47 +108,128 @@ def reconstruct_image(
     everywhere = Image(np.ones(grid.shape, np.float32), grid.spacing, blank.geometry)
     mask = motion.mask if mask is None and motion is not None else mask
     moving = None if mask is None else checked_mask(mask, everywhere)
-    kspace, maps = _virtual_coils(blank, kspace, coils, correct)
+    if is_traced(kspace, coils) and motion is not None and edges == "auto":
+        raise TypeError("Traced samples or maps cannot show where the body is cut: give edges='open' or 'closed'.")
 
-    # Scaled so that samples, maps and the normal operator are all of about unit size.
-    sample_scale, map_scale = float(np.abs(kspace.samples).max()), 1.0
-    power = np.ones(grid.shape, np.float32)
-    if maps is not None:
-        largest = float(np.abs(maps).max())
-        power = (np.abs(maps / largest) ** 2).sum(0)
-        typical = float(np.median(power[power > 0]))
-        power, map_scale = power / typical, largest * typical**0.5
-        maps = (maps / map_scale).astype(complex_dtype())
-    unit = sample_scale / map_scale / grid.size
-    kspace = KSpace(kspace.samples / sample_scale * grid.size, kspace.trajectory, weights=kspace.weights)
-    scale = (1 / (power + 0.05 + 2 * grid.ndim * weight)).astype(np.float32)
-
-    image = np.zeros(grid.shape, complex_dtype()) if start is None else np.asarray(start.array / unit, complex_dtype())
-    signal_model = SignalModel(grid, maps, None, ((False, False),) * grid.ndim, conserve, backend)
-    if motion is None or not image.any():
-        still = Motion(Rigid(), Rigid().initial(grid)[None], grid)
-        encoding = Encoding(signal_model, still, _pools(kspace, [np.arange(len(kspace))], grid)[1])
-    if motion is not None:
-        rough = image if image.any() else scale * encoding.normal(image, 1.0)
-        sets, pools = _pools(kspace, similar_frames(motion, rough, grid, groups), grid)
-        parameters, shift = jax.tree.map(
-            lambda values: np.stack([values[frames].mean(0) for frames in sets]), (motion.parameters, motion.shift)
-        )
-        means = Motion(motion.model, parameters, motion.grid, shift=shift)
-        encoding = Encoding(signal_model._replace(mask=moving, faces=open_faces(rough, edges)), means, pools)
+    # What is not traced is worked out at once, even under a caller's `jit`.
+    with contextlib.nullcontext() if outermost() else jax.ensure_compile_time_eval():
+        scan = _Scan.normalised(*_virtual_coils(blank, kspace, coils, correct), grid)
+        image = np.zeros(grid.shape, complex_dtype())
+        image = image if start is None else (start.array / scan.unit).astype(complex_dtype())
+        options = EncodingOptions(open_faces(image, "closed"), conserve, backend, transform_accuracy(None, 1e-3))
+        if motion is None:
+            backproject = _backprojection(scan, at_rest(grid), [np.arange(len(kspace))], None, options)
+        else:
+            rough = _rough_image(scan, image, weight, options)
+            alone = is_traced(motion, rough)
+            sets = list(np.arange(len(motion))[:, None]) if alone else similar_frames(motion, rough, grid, groups)
+            backproject = _backprojection(scan, motion, sets, moving, options._replace(faces=open_faces(rough, edges)))
 
     with progress_bar(iterations + 1, "iteration", progress, "Image") as bar:
 
-        def normal(values: ComplexImage, data: float = 0.0) -> ComplexImage:
-            response = encoding.normal(values, data) + weight * _roughness(values)
+        def counted(values: ComplexImage, share: float) -> ComplexImage:
             bar.update()
-            return response
+            return backproject(values, share)
 
-        residual = -normal(image, 1.0)
-        enough = _TOLERANCE * float(np.linalg.norm(image if image.any() else scale * residual))
-        image = image + conjugate_gradients(normal, residual, iterations, scale=scale, enough=enough)
+        image = sense(counted, image, iterations, weight, power=scan.power, tolerance=_TOLERANCE)
         bar.update(bar.total - bar.n)
-    return Image(image * unit, blank.spacing, blank.geometry)
+    return Image(image * scan.unit, blank.spacing, blank.geometry)
+
+
+class _Scan(NamedTuple):
+    """Samples and maps, scaled so that the normal operator is of about unit size. `unit` scales the image back."""
+
+    kspace: KSpace
+    maps: Complex[AnyArray, "C *shape"] | None
+    power: Float[AnyArray, "*shape"] | float
+    unit: Float[Any, ""]
+    grid: Grid
+
+    @classmethod
+    def normalised(cls, kspace: KSpace, maps: Complex[AnyArray, "C *shape"] | None, grid: Grid) -> "_Scan":
+        sample_scale, map_scale, power = namespace(kspace.samples).abs(kspace.samples).max(), 1.0, 1.0
+        if maps is not None:
+            xp = namespace(maps)
+            largest = xp.abs(maps).max()
+            power = squared_modulus(maps / largest).sum(0)
+            typical = xp.nanmedian(xp.where(power > 0, power, np.nan))
+            power, map_scale = power / typical, largest * typical**0.5
+            maps = (maps / map_scale).astype(complex_dtype())
+        unit = sample_scale / map_scale / grid.size
+        scaled = KSpace(kspace.samples / sample_scale * grid.size, kspace.trajectory, weights=kspace.weights)
+        return cls(scaled, maps, power, unit, grid)
+
+
+def _rough_image(scan: _Scan, start: ComplexImage, smoothness: float, options: EncodingOptions) -> ComplexImage:
+    """Enough to see where the body is."""
+    if not is_traced(start) and start.any():
+        return start
+    backproject = _backprojection(scan, at_rest(scan.grid), [np.arange(len(scan.kspace))], None, options)
+    gridded = backproject(np.zeros(scan.grid.shape, complex_dtype()), 1.0)
+    return sense_preconditioner(scan.power, smoothness, scan.grid.ndim) * gridded
+
+
+def _backprojection(
+    scan: _Scan, motion: Motion, sets: list[Frames], mask: Float[AnyArray, "*shape"] | None, options: EncodingOptions
+) -> Backprojection:
+    """The samples of each set of frames are seen at its mean motion. A motion of one frame serves for all."""
+    sets, pools = _pools(scan.kspace, sets, scan.grid)
+    if len(motion) > 1:
+        parameters, shift = jax.tree.map(
+            lambda values: namespace(values).stack([values[frames].mean(0) for frames in sets]),
+            (flat_parameters(motion), motion.shift),
+        )
+        motion = Motion(motion.model, parameters, motion.grid, shift=shift)
+    grid, longest = scan.grid, max(len(pool.weights) for pool in pools)
+    k = np.concatenate([pool.trajectory for pool in pools])
+    reach, band = reach_for(motion, grid), band_for(k, grid)
+    encoder = on_device(Encoder.planned(grid, k, scan.maps, motion, mask, options, reach, band))
+    require_memory(
+        needed := encoder.frame_bytes(longest), "The image", "use fewer virtual coils or a coarser field of view"
+    )
+    workers = int(np.clip(memory_limit() / 2 / needed, 1, cpu_cores()))
+
+    def item(index: int, count: int) -> tuple[Frame, Any, Any]:
+        samples, trajectory, weights = pools[index].padded(count)
+        frame = jax.tree.map(lambda array: array[0], Frame.of(motion[index], trajectory, 1))
+        return frame, samples.astype(complex_dtype()), weights.astype(real_dtype())
+
+    @functools.cache
+    def separate() -> list[Any]:
+        # A few lengths, so a few compilations. Samples cost little while they are far fewer than the voxels.
+        counts = (max(1 << (len(pool.weights) - 1).bit_length(), encoder.voxels.size // 4) for pool in pools)
+        return [jax.device_put(item(index, min(count, longest))) for index, count in enumerate(counts)]
+
+    def backproject(image: ComplexImage, share: float) -> ComplexImage:
+        values, factor = image.astype(complex_dtype()), np.asarray(share, real_dtype())
+        if is_traced(image, scan, motion) or not outermost():
+            items = jax.tree.map(lambda *arrays: jnp.stack(arrays), *(item(n, longest) for n in range(len(pools))))
+            found = summed_over_frames(lambda one: _backprojected(encoder, values, factor, *one), items, values)
+            return found * jnp.where((distance_outside(motion, grid) <= reach).all(), 1, np.nan)
+        placed, total = jax.device_put(values), np.zeros(image.shape, complex_dtype())
+
+        def one(item: tuple) -> ComplexImage:
+            return np.asarray(_backprojected(encoder, placed, factor, *item))
+
+        # A few at a time, so that memory never holds an image for each pool.
+        for first in range(0, len(pools), 2 * workers):
+            total += sum(run_on_threads(one, separate()[first : first + 2 * workers], workers))
+        return total
+
+    return backproject
+
+
+@quick_jit
+def _backprojected(
+    encoder: Encoder,
+    image: Complex[Array, "*shape"],
+    share: Float[Array, ""],
+    frame: Frame,
+    samples: Complex[Array, "C M"],
+    weights: Float[Array, " M"],
+) -> Complex[Array, "*shape"]:
+    predicted, adjoint = encoder.with_adjoint(image, frame)
+    return adjoint(weights[None] * (predicted - share * samples))
 
 
 def blank_like(field_of_view: Image) -> Image:
@@ -128,11 +238,13 @@ def blank_like(field_of_view: Image) -> Image:
 
 
 def _check_inputs(grid: Grid, kspace: KSpace, motion: Motion | None, start: Image | None) -> None:
-    if is_traced(kspace, motion, start):
-        raise TypeError("reconstruct_image takes concrete arrays: call it outside jit and grad.")
+    if is_traced(kspace.trajectory, kspace.weights):
+        raise TypeError(
+            "The samples' density needs a concrete trajectory and weights: close over them, or use Encoding."
+        )
     check_dimensions(kspace.trajectory.shape[-1], grid)
     check_band(float(np.abs(kspace.trajectory).max()), grid)
-    if not kspace.samples.any():
+    if not is_traced(kspace) and not kspace.samples.any():
         raise ValueError("The samples are zero everywhere: check how they were read.")
     if start is not None and require_image(start, "start").grid != grid:
         raise ValueError("start has another shape or spacing than field_of_view: resample it.")
@@ -146,7 +258,7 @@ def _check_inputs(grid: Grid, kspace: KSpace, motion: Motion | None, start: Imag
 
 def _virtual_coils(
     blank: Image, kspace: KSpace, coils: Coils | None, correct: bool
-) -> tuple[KSpace, Complex[np.ndarray, "C *shape"] | None]:
+) -> tuple[KSpace, Complex[AnyArray, "C *shape"] | None]:
     if coils is None and kspace.coils > 1:
         coils = calibrate(blank, kspace, correct=correct)
     elif coils is None and correct:
@@ -159,29 +271,20 @@ def _virtual_coils(
         )
     mixed = coils.mix(kspace)
     maps = checked_sensitivities(coils.sensitivities, blank, mixed)
-    return mixed, None if maps is None else np.asarray(maps)
+    return mixed, maps
 
 
 def _pools(kspace: KSpace, sets: list[Frames], grid: Grid) -> tuple[list[Frames], list[Pool]]:
     """The sets of frames that have samples in the band, and those samples, weighted by the density of them all."""
     pools = [pooled(kspace[frames]) for frames in sets]
     pools = [pool.where(within(pool.trajectory, tuple(nyquist(grid)))) for pool in pools]
-    if not any(pool.samples.any() for pool in pools):
+    if not any(pool.samples.size and (is_traced(pool) or pool.samples.any()) for pool in pools):
         raise ValueError("No sample with signal and weight lies in the image's band: check the weights and the units.")
     cycles = np.concatenate([pool.trajectory for pool in pools]) * grid.fov
     density = density_weights(cycles, np.concatenate([pool.weights for pool in pools])) / grid.size
     shares = np.split(density, np.cumsum([len(pool.weights) for pool in pools]))
     kept = [index for index, pool in enumerate(pools) if len(pool.weights)]
     return [sets[index] for index in kept], [pools[index]._replace(weights=shares[index]) for index in kept]
-
-
-def _roughness(image: ComplexImage) -> Float[np.ndarray, "*shape"]:
-    """Half the gradient of the sum of squared differences between neighbours."""
-    total = np.zeros_like(image)
-    for axis in range(image.ndim):
-        zero = np.zeros((), image.dtype)
-        total -= np.diff(np.diff(image, axis=axis), axis=axis, prepend=zero, append=zero)
-    return total
 
 
 # Frames whose motion is alike enough to share one transform.

@@ -9,21 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
-from .._core.arrays import AnyArray, changed, complex_dtype, is_traced, namespace, real_dtype
+from .._calibration.corrections import Coils, Corrections, fitted_reference, true_trajectory
+from .._core.arrays import AnyArray, changed, complex_dtype, is_traced, namespace, numeric, real_dtype
 from .._core.checks import check_kspace, check_reference, checked_mask, checked_sensitivities
-from .._core.grid import check_dimensions, within
+from .._core.grid import Grid, check_dimensions, within
 from .._core.image import Image, require_image
-from .._core.kspace import KSpace, require_kspace, used_samples
+from .._core.kspace import KSpace, given_readouts, labelled_trajectory, require_kspace, used_samples
 from .._core.resources import require_memory
 from .._models.detail import check_hooks, check_knots
 from .._models.model import Model, require_model, rest_parameters
-from .._models.penalties import Penalty, checked_penalties, rescaled
+from .._models.penalties import Penalty, checked_penalties, rescaled, resolution_bending
+from .._motion.motion import Motion, flat_parameters
 from .._operator.fourier.spectrum import Spectrum
 from .._operator.operator import Operator
 from .._operator.resampling import maps_on, resample
 from .._operator.scanner import Scanner
 from .._operator.tissue import TissueSpectrum, TissueVoxels
+from .._posterior.stiffness import first_stiffness
 from .plan import Plan, make_plan
+
+# A slice starts with little penalty on volume, so its coarse levels need more against bending.
+_SLICE_GUIDANCE = 5
 
 
 class Problem(eqx.Module):
@@ -51,6 +57,9 @@ class Problem(eqx.Module):
         tolerance: Stop once an iteration lowers the objective by less than this share of it.
         backend: Who computes the transforms, as in `signal`.
         accuracy: Their relative error.
+
+    Attributes:
+        stiffness: Factors on the built-in penalties, as in `Result.stiffness`, or None. `Result.problem` sets them.
     """
 
     reference: Image
@@ -59,7 +68,14 @@ class Problem(eqx.Module):
     penalties: tuple[Penalty, ...]
     mask: Float[AnyArray, "*shape"] | None
     sensitivities: Complex[AnyArray, "coils *shape"] | None
+    stiffness: Float[AnyArray, "#frames 2 *nodes"] | None
+    # A motion that was found before. The finest level starts from it, unless the coarse levels find a lower objective.
+    _guess: Float[AnyArray, " frames *parameters"] | None = eqx.field(repr=False)
+    # The trajectory without any gradient delay, if that of `kspace` has one.
+    _undelayed: Float[AnyArray, "*frames M d"] | None = eqx.field(repr=False)
     _plan: Plan = eqx.field(static=True, repr=False)
+    # The options that were given and that the plan does not show, as pairs of name and value.
+    _options: tuple[tuple[str, Any], ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -85,6 +101,8 @@ class Problem(eqx.Module):
         self.reference, self.kspace, self.model = require_image(reference), require_kspace(kspace), require_model(model)
         if is_traced(reference, kspace, mask):
             raise TypeError("Build the Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
+        self.stiffness = self._guess = self._undelayed = None
+        self._options = (("refine", False),) * (not refine) + (("backend", backend),) * (backend != "auto")
         grid = reference.grid
         check_reference(reference)
         check_knots(model, grid)
@@ -126,32 +144,143 @@ class Problem(eqx.Module):
         reference: Image | None = None,
         kspace: KSpace | None = None,
         penalties: Penalty | Iterable[Penalty] | None = None,
+        sensitivities: ArrayLike | None = None,
+        delay: ArrayLike | None = None,
+        model: Model | None = None,
+        stiffness: ArrayLike | None = None,
     ) -> "Problem":
         """The same plan with other inputs, which may be traced.
 
-        The reference must keep its grid. The number of frames may change, and a trajectory may move within the band
-        that was planned for; samples that leave it are left out.
+        Args:
+            reference: An image on the same grid.
+            kspace: As many coils and samples, in any number of frames. A trajectory may move within the band that was
+                planned for; samples that leave it are left out.
+            penalties: Any penalties.
+            sensitivities: Maps of the same shape, and about as smooth as those that were planned for.
+            delay: The gradient delay in samples, in place of any that was corrected: one number, one for each axis, or
+                a tensor as in `Corrections`.
+            model: A model with parameters of the same shape, such as `LowRank` with other components.
+            stiffness: Factors as in `Result.stiffness`, for each frame or for one that all share.
         """
-        changes: dict[str, Any] = {}
+        found, grid = self, self.reference.grid
         if reference is not None:
-            if require_image(reference).grid != self.reference.grid:
+            if require_image(reference).grid != grid:
                 raise ValueError("The new reference has another shape or spacing: build a new Problem.")
-            changes["reference"] = reference
+            found = changed(found, reference=reference)
         if kspace is not None:
-            if require_kspace(kspace).samples.shape[1:] != self.kspace.samples.shape[1:]:
-                raise ValueError("The new k-space has another number of coils or samples: build a new Problem.")
-            check_dimensions(kspace.trajectory.shape[-1], self.reference.grid)
-            changes["kspace"] = kspace
-            if not self._samples_as_planned(kspace):
-                changes["_plan"] = self._plan.for_any_trajectory(kspace.samples.shape[-1])
+            found = found._with_kspace(require_kspace(kspace))
+        if delay is not None:
+            found = found._with_delay(delay)
         if penalties is not None:
-            changes["penalties"] = checked_penalties(penalties)
-        return changed(self, **changes)
+            found = changed(found, penalties=checked_penalties(penalties))
+        if sensitivities is not None:
+            if self.sensitivities is None:
+                raise ValueError("This Problem was planned without coil maps: build it with sensitivities.")
+            found = changed(found, sensitivities=checked_sensitivities(sensitivities, self.reference, self.kspace))
+        if model is not None:
+            shapes = {np.shape(rest_parameters(one, grid)) for one in (require_model(model), self.model)}
+            if type(model) is not type(self.model) or len(shapes) > 1:
+                raise ValueError("The new model is of another kind, or has other parameters: build a new Problem.")
+            found = changed(found, model=model)
+        if stiffness is not None:
+            found = changed(found, stiffness=_checked_stiffness(stiffness, len(found.kspace), grid))
+        return found
+
+    def _with_kspace(self, kspace: KSpace) -> "Problem":
+        if kspace.samples.shape[1:] != self.kspace.samples.shape[1:]:
+            raise ValueError("The new k-space has another number of coils or samples: build a new Problem.")
+        check_dimensions(kspace.trajectory.shape[-1], self.reference.grid)
+        found = changed(self, kspace=kspace)
+        if not self._samples_as_planned(kspace):
+            found = changed(found, _plan=self._plan.for_any_trajectory(kspace.samples.shape[-1]))
+        if not _is_same(kspace.trajectory, self.kspace.trajectory):
+            found = changed(found, _undelayed=None)
+        if len(kspace) == len(self.kspace):
+            return found
+        xp = namespace(self.stiffness)
+        shared = None if self.stiffness is None else xp.exp(xp.log(self.stiffness).mean(0, keepdims=True))
+        return changed(found, stiffness=shared, _guess=None)
+
+    def _with_delay(self, delay: ArrayLike) -> "Problem":
+        values, ndim = numeric(delay, "delay", real=True), self.reference.grid.ndim
+        if values.shape not in ((), (ndim,), (ndim, ndim)):
+            raise ValueError(f"delay has shape {values.shape}: give one number, {ndim} or {ndim} x {ndim}, in samples.")
+        undelayed = self.kspace.trajectory if self._undelayed is None else self._undelayed
+        if is_traced(undelayed, given_readouts(self.kspace)):
+            raise TypeError(
+                "A delay needs the readouts of a concrete trajectory: close over the Problem in jit and grad."
+            )
+        k, labels = labelled_trajectory(changed(self.kspace, trajectory=undelayed))
+        tensor = values if values.ndim == 2 else values * np.eye(ndim, dtype=values.dtype)
+        delayed_k = true_trajectory(Corrections(tensor), k, labels)[0]
+        return changed(self._with_kspace(changed(self.kspace, trajectory=delayed_k)), _undelayed=undelayed)
 
     def _samples_as_planned(self, kspace: KSpace) -> bool:
-        new, old = kspace.trajectory, self.kspace.trajectory
-        same = new is old or (not is_traced(new, old) and np.array_equal(new, old))
+        same = _is_same(kspace.trajectory, self.kspace.trajectory)
         return same and (self.kspace.weights is None or kspace.weights is self.kspace.weights)
+
+
+def _is_same(new: AnyArray, old: AnyArray) -> bool:
+    return new is old or (not is_traced(new, old) and np.array_equal(new, old))
+
+
+def _checked_stiffness(stiffness: ArrayLike, frames: int, grid: Grid) -> Float[AnyArray, "#frames 2 *nodes"]:
+    values, shape = numeric(stiffness, "stiffness", real=True), first_stiffness(grid, frames).shape
+    if values.shape not in (shape, (1, *shape[1:])) or (not is_traced(values) and values.min() <= 0):
+        raise ValueError(f"stiffness must be positive factors of shape {shape}, not of {values.shape}.")
+    return values.astype(real_dtype())
+
+
+def calibrated_inputs(reference: Image, kspace: KSpace, coils: Coils | None) -> tuple[Image, KSpace]:
+    """The image to fit, and the corrected k-space of the virtual coils."""
+    if coils is None:
+        return reference, kspace
+    mixed = coils.mix(kspace)
+    noise = None if kspace.noise is None else coils.mixing @ kspace.noise
+    return fitted_reference(coils, reference), changed(mixed, noise=noise)
+
+
+def solved_problem(
+    reference: Image,
+    kspace: KSpace,
+    motion: Motion,
+    coils: Coils | None,
+    stiffness: Float[np.ndarray, "#frames 2 *nodes"] | None,
+    options: dict[str, Any],
+) -> Problem:
+    """The problem that a fit with `options` solved by `motion`. `kspace` is as it was measured."""
+    maps: dict[str, Any] = {} if coils is None else {"sensitivities": coils.sensitivities}
+    problem = Problem(*calibrated_inputs(reference, kspace, coils), motion.model, **(maps | options))
+    undelayed, found = None, None if coils is None else coils.corrections
+    if found is not None and found.delay is not None:
+        undelayed = true_trajectory(Corrections(offset=found.offset), *labelled_trajectory(kspace))[0]
+    guess = np.asarray(flat_parameters(motion), real_dtype())
+    return changed(problem, _guess=guess, _undelayed=undelayed).replace(stiffness=stiffness)
+
+
+def guess_of(problem: Problem) -> Float[AnyArray, " frames *parameters"] | None:
+    return problem._guess
+
+
+def given_options(problem: Problem) -> dict[str, Any]:
+    return dict(problem._options)
+
+
+def frame_stiffness(problem: Problem) -> Float[AnyArray, "frames 2 *nodes"] | None:
+    if (stiffness := problem.stiffness) is None:
+        return None
+    return namespace(stiffness).broadcast_to(stiffness, (len(problem.kspace), *stiffness.shape[1:]))
+
+
+def is_free_slice(problem: Problem) -> bool:
+    """Whether the problem is a slice whose area the data may free."""
+    return problem.stiffness is not None and problem.reference.grid.ndim == 2
+
+
+def coarse_guide(problem: Problem, resolution: float) -> Penalty:
+    """What a coarse level adds, to keep the field from bending in ways that its samples cannot see."""
+    guide = resolution_bending(problem.reference.grid, resolution)
+    return rescaled(guide, _SLICE_GUIDANCE) if is_free_slice(problem) else guide
 
 
 def plan_of(problem: Problem) -> Plan:

@@ -3,12 +3,12 @@
 import dataclasses
 import logging
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Inexact
+from jaxtyping import ArrayLike, Float
 
-from .._calibration.calibrate import VirtualCoils, calibrate, calibrate_one_channel, check_virtual_coils, even_coil
+from .._calibration.calibrate import VirtualCoils, calibrate, calibrate_one_channel, check_virtual_coils
 from .._calibration.corrections import Coils, apply_corrections
 from .._calibration.navigator import (
     FEWEST_FRAMES,
@@ -18,8 +18,9 @@ from .._calibration.navigator import (
     from_exhale,
     unsteady_frames,
 )
+from .._calibration.shading import ShadingSplit, multiplied, split_shading
 from .._core.arrays import changed, numeric, whole_number
-from .._core.grid import anatomical_length, bounded_grid
+from .._core.grid import anatomical_length
 from .._core.image import Image
 from .._core.kspace import KSpace, require_kspace
 from .._core.pooling import Frames
@@ -27,7 +28,6 @@ from .._models.detail import finest_resolution
 from .._models.low_rank import LowRank, is_low_rank, rank_is_free
 from .._models.model import Model, is_affine, require_model
 from .._motion.motion import Motion, training_record
-from .._operator.resampling import resample
 from .._posterior.verdicts import FAILED, Status
 from .image import blank_like, reconstruct_image
 from .problem import Problem
@@ -168,6 +168,7 @@ def reconstruct_raw(
         if last:
             break
     record = {"skip": skip, "rounds": index + 1, "first_frames": first.tolist(), "image_frames": len(used)}
+    record |= {} if sensitivities is None else {"given_maps": True}
     reference, training = multiplied(image, split.plain_factor), training_record(result.motion)
     if training is not None:
         # A tracker divides its signal by the scale of the plain image and maps, and the fit did by that of its own.
@@ -253,52 +254,3 @@ def _usable(result: Result, steady: Frames, last: bool) -> Frames:
     if last and len(used) < len(steady):
         _log.warning("%d frames could not be fitted and are left out of the image.", len(steady) - len(used))
     return used
-
-
-# The image and coils that the motion is fitted with.
-# Estimated maps have a root sum of squares of 1, which leaves the array's shading in the image. There it would move
-# with the tissue, and let the skin outweigh the organs. So a fit is given the shading as part of the maps.
-
-
-# The width over which brightness is taken for shading, as a share of the field of view, and its greatest depth.
-_WIDTH, _DEEPEST = 0.08, 0.03
-
-
-class ShadingSplit(NamedTuple):
-    """`coils` see the image times `factor`. `plain` are the same coils, relative to the image times `plain_factor`."""
-
-    coils: Coils | None
-    factor: Inexact[np.ndarray, "*shape"] | float
-    plain: Coils | None
-    plain_factor: Inexact[np.ndarray, "*shape"] | float = 1.0
-
-
-def split_shading(image: Image, coils: Coils | None, choice: VirtualCoils, estimated: bool) -> ShadingSplit:
-    if coils is None:
-        return ShadingSplit(None, 1.0, None)
-    shading = _shading(image) if estimated else 1.0
-    fitted = Coils(coils.mixing, np.asarray(coils.sensitivities) * shading)
-    if choice in (1, "uniform"):
-        fitted = even_coil(fitted, np.asarray(image.array) / shading)
-    maps = np.asarray(fitted.sensitivities) / shading
-    if choice == "uniform":
-        return ShadingSplit(Coils(fitted.mixing), maps[0], Coils(fitted.mixing), maps[0])
-    return ShadingSplit(fitted, 1 / shading, Coils(fitted.mixing, maps))
-
-
-def multiplied(image: Image, factor: Inexact[np.ndarray, "*shape"] | float) -> Image:
-    return Image(image.array * factor, image.spacing, image.geometry)
-
-
-def _shading(image: Image) -> Float[np.ndarray, "*shape"]:
-    """The local mean brightness, weighted by brightness so that air does not count."""
-    from scipy.ndimage import gaussian_filter
-
-    grid, faces = image.grid, ((True, True),) * len(image.shape)
-    coarse, magnitude = bounded_grid(grid, 24), np.abs(image.array / np.abs(image.array).max())
-    sigma = _WIDTH * grid.fov.max() / np.array(coarse.spacing)
-    first, second = (gaussian_filter(np.maximum(resample(magnitude**n, grid, coarse, faces), 0), sigma) for n in (1, 2))
-    local = second / np.maximum(first, 1e-30)
-    local = np.hypot(local / local.max(), _DEEPEST)
-    shading = np.asarray(resample(local, coarse, grid, faces)) * (grid.size / coarse.size)
-    return np.maximum(shading, _DEEPEST).astype(np.float32)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._calibration.calibrate import calibrate, calibrate_one_channel
-from .._calibration.corrections import Coils, fitted_reference
+from .._calibration.corrections import Coils
 from .._core.arrays import changed, is_traced, numeric, whole_number
 from .._core.atomic import PathLike
 from .._core.checks import check_kspace, check_reference
@@ -23,7 +23,7 @@ from .._core.kspace import KSpace, require_kspace
 from .._core.pooling import mirrored_cells
 from .._core.resources import progress_bar
 from .._models.detail import check_knots
-from .._models.low_rank import is_low_rank, rank_is_free
+from .._models.low_rank import is_low_rank, lacks_components, rank_is_free
 from .._models.model import Model, require_model
 from .._models.penalties import Penalty, rescaled
 from .._motion.motion import Motion
@@ -33,7 +33,7 @@ from .conclude import as_result
 from .low_rank.fit import fit_low_rank, without_empty_components
 from .low_rank.plan import plan_series, schedule
 from .prior import left_to_data
-from .problem import Problem
+from .problem import Problem, calibrated_inputs
 from .result import Result
 from .solve import objective, solve
 from .start import check_orientation, start_parameters
@@ -79,7 +79,7 @@ def reconstruct(
     check_option_names(options)
     check_orientation(start, require_image(reference))
     fitted_image, kspace, coils, options = calibrated(reference, kspace, model, coils, correct, options)
-    if is_low_rank(model) and model.components is None:
+    if lacks_components(model):
         problem = plan_series(fitted_image, kspace, model, options)
         workers = Workers(tuple(devices) if len(devices) > 1 else None, batch_size or 1)
         kept = None if checkpoint is None else Checkpoint(checkpoint, (problem, start))
@@ -124,8 +124,7 @@ def calibrated(
     if coils is None:
         return reference, kspace, None, options
     return (
-        fitted_reference(coils, require_image(reference)),
-        changed(coils.mix(kspace), noise=None if kspace.noise is None else coils.mixing @ kspace.noise),
+        *calibrated_inputs(require_image(reference), kspace, coils),
         coils,
         {**options, "sensitivities": coils.sensitivities},
     )

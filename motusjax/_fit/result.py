@@ -12,16 +12,20 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Int
 
 from .._calibration.corrections import Coils, Corrections
-from .._core.arrays import AnyArray, changed, is_traced
+from .._calibration.shading import multiplied, split_shading
+from .._core.arrays import AnyArray, changed, is_traced, real_dtype
 from .._core.atomic import PathLike
 from .._core.image import Image
+from .._core.kspace import KSpace, require_kspace
 from .._models.low_rank import is_low_rank
 from .._models.model import Model
+from .._models.penalties import BUILT_IN_PENALTIES, Penalty, checked_penalties
 from .._motion.display import titled
 from .._motion.motion import Motion, checked_points, is_plain, motion_facts, notebook_html, point_maps
 from .._posterior.evidence import Example, Record
 from .._posterior.uncertainty import deviations, fitted_errors
 from .._posterior.verdicts import FAILED, UNTROUBLED, Status
+from .problem import Problem, solved_problem
 from .result_file import PER_FRAME, Series, read_fields, unfitted_fields, write_fields
 
 
@@ -152,6 +156,41 @@ class Result(eqx.Module):
             found[row] = deviations(point_maps(motion[chosen[row]]), *errors, at)
         return found
 
+    def problem(self, kspace: KSpace, **options: Any) -> Problem:
+        """The `Problem` that this result solves, with its calibration, its knots and its stiffness.
+
+        `solve` of it gives this motion again, and has a derivative. A low-rank problem holds the fitted components.
+
+        Args:
+            kspace: The samples of these frames, as they were given to the fit.
+            **options: Options of `Problem` in place of the fit's, such as a smaller `tolerance`. Penalties of your own
+                classes must be given again, unless they are the model's defaults.
+        """
+        settings, reference, coils = self.settings, self.reference, self.coils
+        if is_traced(self, kspace):
+            raise TypeError("Make the Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
+        if "resolutions" not in settings or "stand_in" in settings:
+            raise ValueError(
+                "This result is of a motion alone, or a stand-in: build a Problem(reference, kspace, model)."
+            )
+        if len(require_kspace(kspace)) != len(self):
+            raise ValueError(
+                f"kspace has {len(kspace)} frames, but the result has {len(self)}: select the same frames."
+            )
+        if settings["masked"] and self.motion.mask is None and "mask" not in options:
+            raise ValueError("The result was fitted with a mask that its release did not save: give it as mask.")
+        if "raw" in settings and coils is not None and coils.sensitivities is not None:
+            split = split_shading(reference, coils, None, "given_maps" not in settings["raw"])
+            reference, coils = multiplied(reference, split.factor), changed(split.coils, corrections=coils.corrections)
+        fitted_with = {name: settings[name] for name in ("iterations", "tolerance", "accuracy")}
+        fitted_with |= {"levels": len(settings["resolutions"]), "resolution": settings["resolutions"][-1]}
+        if not is_low_rank(self.motion.model):
+            fitted_with["optimiser"] = settings["optimiser"]
+        if "penalties" not in options:
+            fitted_with["penalties"] = _recorded_penalties(self)
+        options = signal_options(self) | fitted_with | settings.get("options", {}) | options
+        return solved_problem(reference, kspace, self.motion, coils, self.stiffness, options)
+
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file, which `load` opens. A file already at `path` is replaced only once this one is whole."""
         write_fields(path, vars(self))
@@ -165,6 +204,24 @@ def signal_options(result: Result) -> dict[str, Any]:
     return {"edges": edges, "mask": result.motion.mask} | {
         n: settings[n] for n in ("conserve", "ramp") if n in settings
     }
+
+
+def _recorded_penalties(result: Result) -> tuple[Penalty, ...]:
+    """From their names and weights in the settings. The result holds no code, but its model may."""
+    defaults = checked_penalties(
+        result.motion.model.default_penalties(result.motion.grid, result.settings["resolutions"][-1])
+    )
+    recorded, built_in = result.settings["penalties"], {kind.__name__: kind for kind in BUILT_IN_PENALTIES}
+    if [name for name, _ in recorded] != [type(term).__name__ for term in defaults]:
+        if unknown := [name for name, _ in recorded if name not in built_in]:
+            raise ValueError(
+                f"The result does not hold your penalty {unknown[0]}: give all of them again as penalties."
+            )
+        defaults = tuple(built_in[name](1.0) for name, _ in recorded)
+    if any(weight is None for _, weight in recorded):
+        raise ValueError("The result was solved with traced penalties, and lacks their weights: give penalties.")
+    pairs = zip(defaults, recorded, strict=True)
+    return tuple(changed(term, weight=np.asarray(weight, real_dtype())) for term, (_, weight) in pairs)
 
 
 def load(path: PathLike, *, model: Model | None = None, approximate: bool = False) -> Result:

@@ -1,12 +1,12 @@
 """The whole fit of a problem's frames, coarse to fine, as a pure function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._core.arrays import AnyArray, is_traced, namespace, real_dtype, squared_modulus
 from .._core.devices import map_frames, outermost
@@ -20,17 +20,17 @@ from .._motion.motion import Motion, flat_parameters
 from .._operator.data_term import Samples, sample_scales
 from .._operator.operator import Operator
 from .._posterior.deformation import deformation
-from .._posterior.evidence import Deformation, Evidence, too_sparse_for
-from .._posterior.stiffness import first_stiffness, strain_energies
-from .._posterior.verdicts import FAILED, Status
+from .._posterior.evidence import Deformation
+from .._posterior.stiffness import strain_energies
+from .._posterior.verdicts import Status
 from .conclude import FrameFits, as_result, frame_evidence, frame_status
 from .objective import LevelFit, Objective, fit_level, fit_level_on_host, runs_on_host, select_samples
-from .prior import coarse_guide, stiffness_chooser
-from .problem import Prepared, Problem, plan_of, prepare
+from .problem import Prepared, Problem, coarse_guide, frame_stiffness, guess_of, plan_of, prepare
 from .result import Result
 from .start import check_orientation, start_parameters
 
-# The whole fit of a problem's frames, coarse to fine, as a pure function.
+# A coarse level only finds the start of the next, so it stops at this many times the tolerance.
+_GUIDING_SLACK = 3
 
 
 def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[jax.Device] | None = None) -> Result:
@@ -42,108 +42,43 @@ def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[ja
 
     Args:
         problem: What to fit.
-        start: Where to begin: a motion of any model, with one frame or as many as the k-space.
+        start: Where to begin: a motion of any model, with one frame or as many as the k-space. By default at rest; the
+            problem of a result also tries that result's motion.
         devices: Share the frames out between these devices.
     """
     check_orientation(start, _required(problem).reference)
     first = start_parameters(start, problem.model, problem.reference.grid, len(problem.kspace))
-    return as_result(problem, fit_frames(problem, prepare(problem), first, devices and tuple(devices)))  # type: ignore[arg-type]
+    solver = FrameSolver(problem, prepare(problem), first, tuple(devices) if devices else None)
+    return as_result(problem, solver.solve(guess_of(problem) if start is None else None))
 
 
 def objective(problem: Problem, parameters: Any) -> Float[Array, " frames"]:
-    """What `solve` minimises at its finest level, in mm², for `(frames, ...)` parameters of the problem's model."""
+    """What `solve` minimises at its finest level, in mm², for `(frames, ...)` parameters of the problem's model.
+
+    `parameters` may also be a `Motion`, whose own model is then used. Its gradient in a low-rank motion holds that
+    in the components and that in the weights.
+    """
     plan, grid = plan_of(_required(problem)), problem.reference.grid
-    motion = Motion(problem.model, parameters, grid)
-    values = flat_parameters(motion).astype(real_dtype())
-    if len(values) != len(problem.kspace):
-        raise ValueError(f"parameters has {len(values)} frames, but the k-space has {len(problem.kspace)}.")
-    samples = select_samples(problem.kspace, plan.levels[-1], grid, plan.ramp)
-    return _evaluate(motion.model, prepare(problem).operators[-1], problem.penalties, samples, values)
-
-
-def fit_frames(
-    problem: Problem,
-    prepared: Prepared,
-    start: Float[AnyArray, " frames *parameters"],
-    devices: tuple[jax.Device, ...] | None,
-) -> FrameFits:
-    plan, grid, model = plan_of(problem), problem.reference.grid, problem.model
-    levels = LevelFitter(problem, prepared, len(start), devices, is_traced(problem, start))
-    finest, samples, threads = len(plan.levels) - 1, levels.samples, 1 if levels.traced or devices else 2
-    # Only a model with a penalty can bend to samples that it does not explain.
-    tested = bool(finest and problem.penalties and not levels.traced and outermost())
-
-    def without_motion() -> list[LevelFit]:
-        still = start_parameters(None, model, grid, len(start))
-        return [levels.fit(index, still, 0) for index in (finest, finest - 1)[: 1 + tested]]
-
-    def coarse_levels() -> list[LevelFit]:
-        fits: list[LevelFit] = []
-        for index in range(finest):
-            fits.append(levels.fit(index, fits[-1].parameters if fits else start, plan.iterations))
-        return fits
-
-    def finest_level() -> LevelFit:
-        return levels.fit(finest, starts[-1], plan.iterations, differentiable=levels.traced)
-
-    def measure(parameters: AnyArray) -> tuple[AnyArray, Deformation]:
-        return deformation(model, parameters, grid, problem.reference.array, problem.mask)
-
-    def meanwhile() -> Float[np.ndarray, "frames 2"] | float:
-        if not tested:
-            return 0.0
-        # To compile them.
-        measure(start)
-        if plan.adaptive:
-            strain_energies(levels.model, levels.own_parameters(start[:1]), grid)
-        return levels.unseen_costs(finest - 1, starts[-2], still[1])
-
-    # Side by side, the finest level compiles while the coarse ones do.
-    still, fits = run_on_threads(lambda task: task(), [without_motion, coarse_levels], threads)
-    starts = [start, *(level.parameters for level in fits)]
-    fit, unseen = run_on_threads(lambda task: task(), [finest_level, meanwhile], threads if tested else 1)
-    fits.append(fit)
-
-    xp = namespace(fit)
-    status = frame_status(problem, fits, samples[-1])
-    failed = (status == Status.NO_SIGNAL) | (status == Status.NOT_FINITE)
-
-    def parameters_of(fit: LevelFit) -> AnyArray:
-        return xp.where(failed.reshape(-1, *[1] * (start.ndim - 1)), start, fit.parameters)
-
-    def evidence_of(fit: LevelFit) -> Evidence:
-        residual, gain = samples[-1].residual(fit.predicted)
-        found = frame_evidence(problem, samples[-1], residual, np.where(failed, 0, gain), deformed)
-        found.unseen[:] = unseen
-        return found
-
-    iterations = sum(level.iterations for level in fits)
-    least, deformed = measure(parameters_of(fit))
-    evidence, stiffness = None if is_traced(fits, samples, least) else evidence_of(fit), None
-    if plan.adaptive and evidence is not None:
-        sound = ~np.isin(status, FAILED) & evidence.fitted
-        fit, evidence, stiffness = refined(
-            problem, levels, fit, evidence, sound, evidence_of, lambda new: measure(new.parameters)[0]
-        )
-        if fit.iterations.any():
-            iterations, status = iterations + fit.iterations, frame_status(problem, [*fits[:-1], fit], samples[-1])
-            least, final = measure(parameters_of(fit))
-            # The strains stay those under the default penalties, so that no other weights hide a wrong reference.
-            evidence.deformation.distance[:] = np.nan_to_num(final.distance)
-    residuals = [xp.where(failed, 1, found.residual) for found in (still[0], fit)]
-    gain = xp.where(failed, 0, fit.gain) * (sample_scales(problem.kspace) / prepared.scale)
-    gain = jax.lax.stop_gradient(gain) if levels.traced else gain
-    return FrameFits(parameters_of(fit), status, iterations, *residuals, gain, least, evidence, stiffness)  # type: ignore[call-arg, arg-type]
+    motion = parameters if isinstance(parameters, Motion) else Motion(problem.model, parameters, grid)
+    if motion.grid != grid or type(motion.model) is not type(problem.model) or motion.shift is not None:
+        raise ValueError("The motion has another kind of model or another grid than the problem, or a tracker's shift.")
+    if len(motion) != len(problem.kspace):
+        raise ValueError(f"parameters has {len(motion)} frames, but the k-space has {len(problem.kspace)}.")
+    samples, values = select_samples(problem.kspace, plan.levels[-1], grid, plan.ramp), flat_parameters(motion)
+    frames = (samples, frame_stiffness(problem), values.astype(real_dtype()))
+    return _evaluate(motion.model, prepare(problem).operators[-1], problem.penalties, frames)
 
 
 @eqx.filter_jit
 def _evaluate(
-    model: Model, operator: Operator, penalties: tuple[Penalty, ...], samples: Samples, parameters: AnyArray
+    model: Model, operator: Operator, penalties: tuple[Penalty, ...], frames: tuple
 ) -> Float[Array, " frames"]:
-    def one(shared: tuple, frame: tuple) -> Array:
-        return Objective(*shared, frame[0])(frame[1])[0]  # type: ignore[call-arg]
+    """`frames` holds their samples, stiffness and parameters."""
 
-    return map_frames(one, (model, operator, penalties), (samples, parameters), None)
+    def one(shared: tuple, frame: tuple) -> Array:
+        return Objective(*shared, *frame[:2])(frame[2])[0]  # type: ignore[call-arg]
+
+    return map_frames(one, (model, operator, penalties), frames, None)
 
 
 def _required(problem: Problem) -> Problem:
@@ -154,47 +89,103 @@ def _required(problem: Problem) -> Problem:
     return problem
 
 
-# Fitting a problem's frames at one of its levels, with that level's model, penalties and samples.
+class FrameSolver:
+    """Minimises each frame's `Objective` level by level, each level from where the coarser one ended."""
 
-
-# A coarse level only finds the start of the next, so it stops at this many times the tolerance.
-_GUIDING_SLACK = 3
-
-
-class LevelFitter:
     def __init__(
-        self, problem: Problem, prepared: Prepared, frames: int, devices: tuple[jax.Device, ...] | None, traced: bool
+        self,
+        problem: Problem,
+        prepared: Prepared,
+        start: Float[AnyArray, " frames *parameters"],
+        devices: tuple[jax.Device, ...] | None,
     ) -> None:
-        self._problem, self._operators, self._devices, self.traced = problem, prepared.operators, devices, traced
-        plan, grid = plan_of(problem), problem.reference.grid
-        self._on_host = not traced and runs_on_host(plan.optimiser, devices, frames) and outermost()
-        self.samples = [select_samples(problem.kspace, level, grid, plan.ramp) for level in plan.levels]
-        self.model = plan.fitted_model or problem.model
-        # Factors from the start, so that a refit runs the same compiled program.
-        self._first_stiffness = first_stiffness(grid, frames) if plan.adaptive else None
+        self.problem, self._prepared, self._start, self._devices = problem, prepared, start, devices
+        self._plan, self._grid, self._traced = plan_of(problem), problem.reference.grid, is_traced(problem, start)
+        self._eager, self._finest = not self._traced and outermost(), len(self._plan.levels) - 1
+        self._samples = [
+            select_samples(problem.kspace, level, self._grid, self._plan.ramp) for level in self._plan.levels
+        ]
+        self.model = self._plan.fitted_model or problem.model
 
-    def fit(
+    def solve(self, guess: Float[AnyArray, " frames *parameters"] | None = None) -> FrameFits:
+        """Each frame starts its finest level from `guess` if that has a lower objective than the coarse levels find."""
+        problem, finest, stiffness = self.problem, self._finest, frame_stiffness(self.problem)
+        threads = 1 if self._traced or self._devices else 2
+        # Only a model with a penalty can bend to samples that it does not explain.
+        validated = bool(finest and problem.penalties and self._eager)
+
+        def without_motion() -> list[LevelFit]:
+            still = start_parameters(None, problem.model, self._grid, len(self._start))
+            return [self._fit_level(index, still, stiffness, 0) for index in (finest, finest - 1)[: 1 + validated]]
+
+        def coarse_levels() -> list[LevelFit]:
+            fits: list[LevelFit] = []
+            for index in range(finest):
+                fits.append(self._fit_level(index, fits[-1].parameters if fits else self._start, stiffness))
+            return fits
+
+        def finest_level() -> LevelFit:
+            first = starts[-1] if guess is None else self._better(starts[-1], guess)
+            return self._fit_level(finest, first, stiffness)
+
+        def cross_validation() -> Float[np.ndarray, "frames 2"] | float:
+            if not validated:
+                return 0.0
+            # Only to compile them, while the finest level runs.
+            self._deformation(self._start)
+            if self._plan.adaptive:
+                strain_energies(self.model, self.own_parameters(self._start[:1]), self._grid)
+            return self._held_out_costs(finest - 1, starts[-2], still[1], stiffness)
+
+        # Side by side, the finest level compiles while the coarse ones do.
+        still, self._coarse = run_on_threads(lambda task: task(), [without_motion, coarse_levels], threads)
+        starts, self._still = [self._start, *(level.parameters for level in self._coarse)], still[0]
+        tasks = [finest_level, cross_validation]
+        fit, self._held_out = run_on_threads(lambda task: task(), tasks, threads if validated else 1)
+        return self._summary(fit, sum(level.iterations for level in self._coarse), stiffness)
+
+    def solve_again(self, previous: FrameFits, stiffness: Float[np.ndarray, "frames 2 *nodes"]) -> FrameFits:
+        """With another stiffness, from a level back: there a softer field can leave the stiff one's local minimum."""
+        parameters, iterations = previous.parameters, previous.iterations
+        if self._finest:
+            coarse = self._fit_level(self._finest - 1, parameters, stiffness)
+            parameters, iterations = coarse.parameters, iterations + coarse.iterations
+        new = self._summary(self._fit_level(self._finest, parameters, stiffness), iterations, stiffness)
+        assert previous.evidence is not None and new.evidence is not None
+        # The strains stay those under the default penalties, so that no other weights hide a wrong reference.
+        strains = previous.evidence.deformation._replace(distance=new.evidence.deformation.distance)
+        return new._replace(evidence=new.evidence._replace(deformation=strains))
+
+    def own_parameters(self, parameters: AnyArray) -> AnyArray:
+        """The problem's parameters as those of the model that is fitted."""
+        model = self.problem.model
+        return parameters if self.model is model else converted(self.model, parameters, model, self._grid)
+
+    def _fit_level(
         self,
         index: int,
         start: AnyArray,
-        iterations: int,
+        stiffness: Float[AnyArray, "frames 2 *nodes"] | None,
+        iterations: int | None = None,
         samples: Samples | None = None,
-        differentiable: bool = False,
-        stiffness: Float[np.ndarray, "frames 2 *nodes"] | None = None,
     ) -> LevelFit:
-        plan, grid, model = plan_of(self._problem), self._problem.reference.grid, self._problem.model
-        coarse, resolution = index < len(plan.levels) - 1, plan.levels[index].resolution
-        tolerance = plan.tolerance * (_GUIDING_SLACK if coarse else 1)
-        budget = Budget(np.asarray(iterations, np.int32), np.asarray(tolerance, real_dtype()))
+        plan, grid, model = self._plan, self._grid, self.problem.model
+        coarse, resolution = index < self._finest, plan.levels[index].resolution
+        tolerance, most = (
+            plan.tolerance * (_GUIDING_SLACK if coarse else 1),
+            plan.iterations if iterations is None else iterations,
+        )
+        budget = Budget(np.asarray(most, np.int32), np.asarray(tolerance, real_dtype()))
         guided = coarse and (is_spline(model) or is_free_form(model, grid))
-        penalties = self._problem.penalties + ((coarse_guide(self._problem, resolution),) if guided else ())
+        penalties = self.problem.penalties + ((coarse_guide(self.problem, resolution),) if guided else ())
         own = hook(self.model, "coarse_model")(grid, resolution) if coarse else self.model
         first = start if own is model else converted(own, start, model, grid)
-        frames = (samples or self.samples[index], self._first_stiffness if stiffness is None else stiffness, first)
-        arguments = (own, self._operators[index], penalties, *frames, budget)
-        if self._on_host:
+        operator = self._prepared.operators[index]
+        arguments = (own, operator, penalties, samples or self._samples[index], stiffness, first, budget)
+        if self._eager and runs_on_host(plan.optimiser, self._devices, len(start)):
             fit = fit_level_on_host(*arguments)
         else:
+            differentiable = self._traced and not coarse and iterations is None
             fit = fit_level(*arguments, plan.optimiser, self._devices, differentiable)
         fit = fit if is_traced(fit) else jax.device_get(fit)
         if own is model:
@@ -203,71 +194,43 @@ class LevelFitter:
         kept, fitted = (start, fit.parameters - first) if coarse else (0, fit.parameters)
         return fit._replace(parameters=kept + converted(model, fitted, own, grid))  # type: ignore[arg-type]
 
-    def own_parameters(self, parameters: AnyArray) -> AnyArray:
-        """The problem's parameters as those of the model that is fitted."""
-        model, grid = self._problem.model, self._problem.reference.grid
-        return parameters if self.model is model else converted(self.model, parameters, model, grid)
+    def _better(self, first: AnyArray, second: AnyArray) -> AnyArray:
+        """For each frame, the parameters with the lower objective."""
+        problem, operator = self.problem, self._prepared.operators[-1]
+        shared = (self._samples[-1], frame_stiffness(problem))
+        costs = [_evaluate(problem.model, operator, problem.penalties, (*shared, one)) for one in (first, second)]
+        xp = namespace(costs, first, second)
+        return xp.where(xp.asarray(costs[1] <= costs[0]), second.T, first.T).T
 
-    def unseen_costs(self, index: int, start: AnyArray, still: LevelFit) -> Float[np.ndarray, "frames 2"]:
+    def _held_out_costs(
+        self, index: int, start: AnyArray, still: LevelFit, stiffness: Float[AnyArray, "frames 2 *nodes"] | None
+    ) -> Float[np.ndarray, "frames 2"]:
         """Of held-out samples: with no motion, and after fitting the level again without them."""
-        whole = self.samples[index]
-        unseen = held_out(np.asarray(whole.trajectory), self._problem.reference.grid)
-        seen = whole._replace(root_weights=whole.root_weights * ~unseen)
-        blind = self.fit(index, start, plan_of(self._problem).iterations, seen)
+        whole = self._samples[index]
+        unseen = held_out(np.asarray(whole.trajectory), self._grid)
+        blind = self._fit_level(
+            index, start, stiffness, samples=whole._replace(root_weights=whole.root_weights * ~unseen)
+        )
         residuals = [whole.residual(fit.predicted)[0].reshape(whole.values.shape) for fit in (still, blind)]
         return np.nan_to_num((squared_modulus(np.stack(residuals, 1)).sum(2) * unseen[:, None]).sum(2))
 
+    def _deformation(self, parameters: AnyArray) -> tuple[AnyArray, Deformation]:
+        problem = self.problem
+        return deformation(problem.model, parameters, self._grid, problem.reference.array, problem.mask)
 
-# Fitting frames again with the regularisation that their first fit asks for.
-
-
-_MOST_REFITS = 3
-
-
-def refined(
-    problem: Problem,
-    levels: LevelFitter,
-    fit: LevelFit,
-    evidence: Evidence,
-    sound: Bool[np.ndarray, " frames"],
-    evidence_of: Callable[[LevelFit], Evidence],
-    least_jacobian: Callable[[LevelFit], Float[AnyArray, " frames"]],
-) -> tuple[LevelFit, Evidence, Float[np.ndarray, "frames 2 *nodes"]]:
-    """The final fit, with its added iterations alone, its evidence and its stiffness.
-
-    Each frame decides for itself, and keeps its last fit if the new one stalls or folds.
-    """
-    plan, stiffness = plan_of(problem), first_stiffness(problem.reference.grid, len(sound))
-    choosers = {n: stiffness_chooser(problem, levels.model, evidence.rows([n])) for n in np.flatnonzero(sound)}
-    # The evidence leaves out aliasing, so it misleads where that dominates.
-    choosers = {
-        n: choose
-        for n, choose in choosers.items()
-        if not too_sparse_for(choose.degrees_of_freedom(stiffness[n]), evidence.cells[n])
-    }
-    fit, finest = fit._replace(iterations=0 * fit.iterations), len(plan.levels) - 1
-    for done in range(_MOST_REFITS):
-        wanted, own = stiffness.copy(), levels.own_parameters(fit.parameters)
-        for n, choose in list(choosers.items()):
-            frame = evidence.rows(n)
-            choice = choose(own[n : n + 1], np.ones(1), stiffness[n], float(frame.scatter), 2 * float(frame.averages))
-            if choice.change > plan.worth_refitting(done):
-                wanted[n] = choice.stiffness
-            else:
-                del choosers[n]
-        if not choosers:
-            break
-        # A level back, a softer field can leave the local minimum that the stiff one lay in.
-        new = fit
-        for index in range(max(finest - 1, 0), finest + 1):
-            step = levels.fit(index, new.parameters, plan.iterations, stiffness=wanted)
-            new = step._replace(iterations=new.iterations + step.iterations)
-        taken = np.isin(np.arange(len(sound)), list(choosers)) & np.isfinite(new.residual) & ~new.stalled
-        taken &= np.asarray(least_jacobian(new)) > 0
-        choosers = {n: choose for n, choose in choosers.items() if taken[n]}
-        fit, evidence, stiffness = jax.tree.map(
-            lambda a, b, taken=taken: np.where(taken, a.T, b.T).T,
-            (new, evidence_of(new), wanted),
-            (fit, evidence, stiffness),
-        )
-    return fit, evidence, stiffness
+    def _summary(self, fit: LevelFit, earlier_iterations: Any, stiffness: Any) -> FrameFits:
+        """A frame that could not be fitted is left at its start. Traced frames leave no evidence."""
+        problem, samples, xp = self.problem, self._samples[-1], namespace(fit)
+        status = frame_status(problem, [*self._coarse, fit], samples)
+        failed = (status == Status.NO_SIGNAL) | (status == Status.NOT_FINITE)
+        parameters = xp.where(failed, self._start.T, fit.parameters.T).T
+        (least, deformed), evidence = self._deformation(parameters), None
+        if not is_traced(fit, samples, least):
+            residual, gain = samples.residual(fit.predicted)
+            evidence = frame_evidence(problem, samples, residual, np.where(failed, 0, gain), deformed)
+            evidence.unseen[:] = self._held_out
+        before, after = (xp.where(failed, 1, one.residual) for one in (self._still, fit))
+        gain = xp.where(failed, 0, fit.gain) * (sample_scales(problem.kspace) / self._prepared.scale)
+        gain = jax.lax.stop_gradient(gain) if self._traced else gain
+        iterations, stiffness = earlier_iterations + fit.iterations, None if evidence is None else stiffness
+        return FrameFits(parameters, status, iterations, before, after, gain, least, evidence, stiffness)

@@ -11,7 +11,7 @@ from .._core.arrays import AnyArray, changed, is_traced, real_dtype
 from .._core.devices import outermost
 from .._core.grid import Grid, anatomical_length, bounded_grid
 from .bspline import BSpline, close_counts, is_spline, knots_of
-from .low_rank import is_low_rank, spline_of
+from .low_rank import is_low_rank, lacks_components, spline_of
 from .model import (
     Model,
     affine_map_of,
@@ -45,8 +45,8 @@ def finest_resolution(model: Model, grid: Grid) -> float:
 
 def fitted_spline(model: Model) -> BSpline | None:
     """The splines whose coefficients a fit of `model` would find."""
-    if is_low_rank(model):
-        return spline_of(model) if model.components is None else None
+    if lacks_components(model):
+        return spline_of(model)
     return model if is_spline(model) else None
 
 
@@ -90,7 +90,7 @@ _MEANINGS = {"affine_map": "A - I and v of T(r) = A r + v", "field_on_grid": "th
 
 def check_hooks(model: Model, grid: Grid) -> None:
     """A fit trusts the hooks in place of `displacement`, so a wrong one would give a wrong motion without a sign."""
-    if is_traced(model) or not outermost() or (is_low_rank(model) and model.components is None):
+    if is_traced(model) or not outermost() or lacks_components(model):
         return
     kind, rest = type(model), np.asarray(rest_parameters(model, grid), real_dtype())
     _check_bounds(model, grid, rest.shape)

@@ -21,11 +21,11 @@ from .penalties import Penalty
 MOST_CHOSEN_RANK, LEAST_CHOSEN_RANK = 4, 2
 
 
-class _FreeRank(int):
-    """A rank that the user did not give."""
+class _DefaultRank(int):
+    """Tells a rank that was left out from the same number when it is given."""
 
 
-_UNNAMED = _FreeRank(LEAST_CHOSEN_RANK)
+_UNNAMED = _DefaultRank(LEAST_CHOSEN_RANK)
 
 
 class LowRank(Model):
@@ -49,6 +49,7 @@ class LowRank(Model):
     count: tuple[int, ...] | None = eqx.field(static=True)
     smoothness: float = eqx.field(static=True)
     components: Float[AnyArray, "rank *counts d"] | None
+    _free_rank: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __init__(
         self,
@@ -66,7 +67,7 @@ class LowRank(Model):
             raise ValueError(f"smoothness must be one number of frames that is not negative, not {smoothness!r}.")
         self.smoothness = float(frames)
         self.components = None if components is None else numeric(components, "components", real=True)
-        self.rank = rank if rank is _UNNAMED and components is None else whole_number(rank, "rank")
+        self.rank, self._free_rank = whole_number(rank, "rank"), rank is _UNNAMED and components is None
         if self.components is not None and self.components.shape[:1] != (self.rank,):
             raise ValueError(f"components has shape {self.components.shape}; its first axis must be the rank, {rank}.")
 
@@ -98,6 +99,11 @@ def is_low_rank(model: Model) -> TypeGuard[LowRank]:
     return defined_in(type(model), "displacement") is LowRank
 
 
+def lacks_components(model: Model) -> TypeGuard[LowRank]:
+    """Whether the frames must be fitted together, to find the components that they share."""
+    return is_low_rank(model) and model.components is None
+
+
 def spline_of(model: LowRank) -> BSpline:
     """The model of one component."""
     if model.components is not None and not (model.spacing or model.count):
@@ -107,11 +113,11 @@ def spline_of(model: LowRank) -> BSpline:
 
 
 def rank_is_free(model: LowRank) -> bool:
-    return isinstance(model.rank, _FreeRank)
+    return model._free_rank
 
 
 def with_components(model: LowRank, components: Float[AnyArray, "rank *counts d"]) -> LowRank:
-    return changed(model, rank=len(components), components=components)
+    return changed(model, rank=len(components), components=components, _free_rank=False)
 
 
 def _coefficients(model: LowRank, weights: Parameters) -> Float[Array, "*counts d"]:

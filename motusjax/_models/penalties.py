@@ -118,6 +118,9 @@ class TotalVariation(Penalty):
         return field.length**2 * jnp.mean(jnp.sqrt(squared + SMOOTHING_STRAIN**2) - SMOOTHING_STRAIN)
 
 
+BUILT_IN_PENALTIES = (Curvature, Bending, Sliding, VolumeChange, Folding, TotalVariation)
+
+
 def resolution_bending(grid: Grid, resolution: float) -> Penalty:
     """Against bends that samples of `resolution` mm cannot see. It follows the volume that one sample accounts for."""
     return Bending(0.025 * (resolution / anatomical_length(grid)) ** 3)

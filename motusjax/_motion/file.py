@@ -22,7 +22,7 @@ from .._core.grid import Grid
 from .._core.image import Geometry, Image, frame_of, in_frame_of_reference
 from .._models.model import Model, rest_parameters
 from .maps import PointMaps
-from .stand_in import BUILT_IN, sampled, stand_in
+from .stand_in import BUILT_IN, options_of, sampled, stand_in
 
 # An HDF5 file of motusjax, and the groups of arrays in it. Its layout is described in docs/result-format.md.
 
@@ -121,7 +121,7 @@ def write_model(group: Any, maps: PointMaps) -> None:
     """A built-in model by its options. A user's by its numbers, some of its displacements, and a stand-in."""
     model, kind = maps.model, type(maps.model)
     if BUILT_IN.get(kind.__name__) is kind:
-        options = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+        options = options_of(model, kind)
         write_arrays(group, {name: options.pop(name) for name in list(options) if eqx.is_array(options[name])})
         group.attrs.update(kind=kind.__name__, options=json.dumps(options))
         return

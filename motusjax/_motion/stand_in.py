@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,7 +18,7 @@ from .._models.model import Model, rest_parameters
 from . import maps as compiled
 from .maps import PointMaps
 
-# The models that a result file can name. Each one's fields are also its constructor's arguments.
+# The models that a result file can name. Each one's public fields are also its constructor's arguments.
 BUILT_IN: dict[str, type[Model]] = {model.__name__: model for model in (Rigid, Affine, BSpline, LowRank)}
 # In anatomical lengths, which makes it 0.01 mm in a human body.
 _TOLERANCE = 0.01 / 18
@@ -43,6 +44,11 @@ def stand_in(maps: PointMaps) -> tuple[PointMaps, float]:
     return spline, max(_errors(spline, maps, cells))
 
 
+def options_of(model: Model, kind: type[Model]) -> dict[str, Any]:
+    """The arguments that build the `kind` of `BUILT_IN` that `model` is, or derives from."""
+    return {field.name: getattr(model, field.name) for field in dataclasses.fields(kind) if field.name[0] != "_"}
+
+
 def sampled(maps: PointMaps, frame: int, points: Float[np.ndarray, "... d"]) -> Float[np.ndarray, "... d"]:
     """One frame's displacement in mm."""
     moved = compiled.transform(maps.of_frames(np.array([frame])), points.reshape(-1, points.shape[-1]))
@@ -54,7 +60,7 @@ def _built_in_base(maps: PointMaps) -> PointMaps | None:
     for kind in BUILT_IN.values():
         if isinstance(maps.model, kind):
             with contextlib.suppress(TypeError, ValueError):
-                model = kind(**{field.name: getattr(maps.model, field.name) for field in dataclasses.fields(kind)})
+                model = kind(**options_of(maps.model, kind))
                 if np.shape(rest_parameters(model, maps.grid)) == maps.parameters.shape[1:]:
                     return maps._replace(model=model)
     return None

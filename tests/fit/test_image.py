@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -113,3 +114,22 @@ def test_a_trackers_shift_moves_the_body_under_the_coils(coils):
     field_of_view, kspace = mj.Image(np.zeros(grid.shape), 5.0), mj.KSpace(np.stack(samples), k)
     found = mj.reconstruct_image(field_of_view, kspace, motion=motion, coils=calibration, smoothness=0)
     assert np.abs(found.array - spot(grid.points)).max() < 0.02
+
+
+@pytest.mark.slow
+def test_a_loss_on_the_image_is_differentiated_in_the_motion_and_the_samples():
+    shifts, k = np.array([[0.0, 0], [6, -4], [-5, 3]]), mj.trajectories.golden_angle(60, 48, 5.0).reshape(3, -1, 2)
+    points, truth = BLOB_GRID.points, mj.Image(blobs(BLOB_GRID.points), 5.0)
+    samples = np.stack([dense_sum(blobs(points - shift), points, own) for shift, own in zip(shifts, k, strict=True)])
+
+    def loss(values, gain=1.0):
+        motion, kspace = mj.Motion(mj.Rigid(), values, BLOB_GRID), mj.KSpace(gain * samples, k)
+        found = mj.reconstruct_image(truth, kspace, motion=motion, correct=False, edges="closed", iterations=3)
+        return (abs(found.array - truth.array) ** 2).sum()
+
+    poses, step = np.c_[np.zeros(3), 0.5 * shifts], np.random.default_rng(0).normal(size=(3, 3)) * [0.002, 0.1, 0.1]
+    for derivative in (jax.value_and_grad(loss), jax.jit(jax.value_and_grad(loss))):
+        value, gradient = derivative(poses)
+        assert np.isclose(value, loss(poses), rtol=0.01)
+        assert np.isclose(np.vdot(gradient, step), (loss(poses + step) - loss(poses - step)) / 2, rtol=0.02)
+    assert np.isclose(jax.grad(loss, 1)(poses, 1.2), (loss(poses, 1.25) - loss(poses, 1.15)) / 0.1, rtol=0.02)
