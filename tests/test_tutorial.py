@@ -113,5 +113,5 @@ def test_the_gradients_tutorial_fits_and_draws_its_own_model(follow):
     assert names["losses"][-1] < 0.02 * names["losses"][0]
     assert liver_error(names["motion"], names["phantom"]) < 1.5
     assert liver_error(names["result"].motion, names["phantom"]) < 1.5
-    assert np.allclose(names["head_motion"](names["steps"]).parameters, names["poses"], atol=[0.01, 0.3, 0.3])
+    assert np.allclose(names["head_motion"](names["steps"]).parameters, names["poses"], atol=np.repeat([0.01, 0.3], 3))
     assert liver_error(names["neural"], names["phantom"]) < 1.5

@@ -28,7 +28,7 @@ def scene(shift):
     )
 
 
-def test_what_the_mask_held_still_stays_still_in_every_use_of_the_result(tmp_path):
+def test_what_the_mask_held_still_stays_still_in_every_use_of_the_result(caplog, tmp_path):
     k = mj.trajectories.cartesian(GRID, 4)
     samples = np.exp(-2j * np.pi * k @ GRID.points.reshape(-1, 2).T) @ scene(SHIFT).ravel()
     reference = mj.Image(scene(0), 5)
@@ -45,8 +45,7 @@ def test_what_the_mask_held_still_stays_still_in_every_use_of_the_result(tmp_pat
     dose = mj.Image((GRID.points[..., 1] + 200) * (np.abs(GRID.points).max(-1) < 110), 5)
     np.testing.assert_allclose(mj.accumulate(result, dose).array[24, [6, 26]], end[:, 1] + 200, atol=0.1)
     np.testing.assert_allclose(dict(mj.warp(result, dose))[0].array[24, [6, 28]], start[:, 1] + 200, atol=0.1)
-    with pytest.raises(ValueError, match="mask"):
-        mj.io.export(result, tmp_path, format="transform")
+    assert mj.io.export(result, tmp_path, format="transform") and "only inside the fit's mask" in caplog.text
 
 
 def test_a_shift_moves_all_tissue_and_changes_no_volume():

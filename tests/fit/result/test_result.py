@@ -1,7 +1,7 @@
 import h5py
 import numpy as np
 import pytest
-from tests.test_reconstruct import Distance, Shear
+from tests.fit.test_reconstruct import Distance, Shear
 
 import motusjax as mj
 from tests.truth import blob_scene, slice_result
