@@ -124,3 +124,47 @@ def test_too_few_samples_need_both_options(read, caplog):
 def test_bad_options(read, options, message):
     with pytest.raises(ValueError, match=message):
         read(np.ones(len(K)), **options)
+
+
+def mirror_phantom(shift=0.0, winding=0):
+    """Symmetric about one axis, and nearly so about the other."""
+    x, y = np.moveaxis(scans.lattice((64, 64), 3.5).reshape(64, 64, 2) - [shift, 0], -1, 0)
+    disc = lambda a, b, radius: 1 / (1 + np.exp(np.hypot(x - a, y - b) - radius))  # noqa: E731
+    values = disc(0, 0, 90) - 0.8 * (disc(35, 25, 20) + disc(35, -25, 20)) + disc(-45, 0, 12)
+    return mj.Image(values * np.exp(2j * np.pi * winding * x / 180), 3.5)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.parametrize("vendor", ["", scans.SIEMENS])
+def test_raw_data_that_the_reference_does_not_bear_out_are_read_with_a_warning(tmp_path, caplog, sign, vendor):
+    reference, moved = mirror_phantom(), mirror_phantom(4.0, winding=3)
+    stored = moved if sign < 0 and not vendor else mj.Image(np.roll(moved.array[::-1, ::-1], 1, (0, 1)), 3.5)
+    head = scans.edited(scans.header(moved.shape, moved.grid.fov), vendor)
+    kspace = io.read_kspace(scans.write_raw(tmp_path / "a.h5", head, scans.cartesian_lines(stored)), reference)
+    assert scans.mismatch(kspace, moved) < 1e-3 and "does not look like" in caplog.text
+
+
+def test_arrays_that_state_their_units_and_sign_are_read_with_a_warning(tmp_path, caplog):
+    np.savez(tmp_path / "a.npz", samples=np.sin(np.arange(len(K)) ** 2), trajectory=K, units="cycles/mm", sign=1)
+    np.testing.assert_allclose(io.read_kspace(tmp_path / "a.npz", REFERENCE).trajectory, -K, atol=1e-8)
+    assert "does not look like" in caplog.text
+
+
+@pytest.mark.parametrize("start", [0, 24])
+def test_spokes_without_their_trajectory_do_not_pass_as_a_grid(tmp_path, caplog, start):
+    image = scans.slice_image()
+    blank, k = mj.Image(0 * image.array, image.spacing), scans.spokes(20, 48, 2, 1 / 18)[:, start:]
+    spokes = scans.signal(image, k.reshape(-1, 2)).reshape(20, -1)
+    head = scans.header(spokes.shape[::-1], image.grid.fov)
+    io.read_kspace(scans.write_raw(tmp_path / "a.h5", head, scans.cartesian_lines(image)), blank, sign=-1)
+    io.read_kspace(scans.write_cfl(tmp_path / "a", np.fft.fftshift(np.fft.fft2(image.array))), blank)
+    assert not caplog.text
+
+    np.save(tmp_path / "a.npy", spokes)
+    for path in (tmp_path / "a.npy", scans.write_cfl(tmp_path / "a", spokes.T[None])):
+        with pytest.raises(ValueError, match=r"radial spokes.*--trajectory"):
+            io.read_kspace(path, blank)
+    assert io.read_kspace(path, blank, check=False).samples.size == spokes.size and "radial spokes" in caplog.text
+    readouts = [scans.readout(one, counters={"kspace_encode_step_1": y}) for y, one in enumerate(spokes)]
+    io.read_kspace(scans.write_raw(tmp_path / "a.h5", head, readouts))
+    assert "a.h5 is read as a Cartesian grid" in caplog.text

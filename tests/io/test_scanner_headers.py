@@ -261,3 +261,15 @@ def test_frames_by_duration_keep_each_readout_in_its_interval(tmp_path_factory, 
     weights = np.ones(kspace.samples[:, 0].shape) if kspace.weights is None else kspace.weights
     expected = np.unique(np.arange(12) * ticks // frame_ticks, return_counts=True)[1]
     np.testing.assert_array_equal(weights.sum(1), 24 * expected)
+
+
+@pytest.mark.parametrize(("start", "times"), [(1_735_000_000, None), (40_000_000, [0, 0.002])])
+def test_the_time_at_which_ge_s_data_were_converted_is_not_the_scan_s(tmp_path, caplog, start, times):
+    image, vendor = scans.slice_image(), scans.nested("acquisitionSystemInformation/systemVendor", "GE MEDICAL SYSTEMS")
+    frames = [
+        scans.cartesian_lines(image, counters={"repetition": t}, acquisition_time_stamp=start + 2 * t) for t in (0, 1)
+    ]
+    head = scans.edited(scans.header(image.shape, image.grid.fov), vendor)
+    found = io.read_kspace(scans.write_raw(tmp_path / "a.h5", head, frames[0] + frames[1]), sign=-1).times
+    assert found is None if times is None else np.allclose(found, times)
+    assert ("converted" in caplog.text) == (times is None)

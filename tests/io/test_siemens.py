@@ -50,15 +50,51 @@ def test_an_oblique_oversampled_partial_fourier_slab_on_a_moved_table(tmp_path):
     turn, position, table = Rotation.from_rotvec([0.5, -0.3, 1.2]), np.array([9.0, -4, 12]), np.array([0, 0, 25])
     axes, fov = turn.apply([[0, 1, 0], [1, 0, 0], [0, 0, 1]]), np.array([160, 150, 120])
     place = {"position": position, "quaternion": np.roll(turn.as_quat(), 1), "CenterLin": 2, "CenterPar": 3}
-    blocks = []
+    blocks, origin = [], position + table + 15 * axes[2]  # half of a slice of 30 mm
     for y, z in np.ndindex(7, 6):
         k = np.c_[np.arange(-8, 8), np.tile([y - 2, z - 3], (16, 1))] / (fov * [2, 1.25, 1.5])
-        blocks.append(block(scans.dense(volume.array, (points - position - table) @ axes.T, -k), Lin=y, Par=z, **place))
+        blocks.append(block(scans.dense(volume.array, (points - origin) @ axes.T, -k), Lin=y, Par=z, **place))
     more = {"sKSpace__dPhaseOversamplingForDialog": 0.25, "sKSpace__dSliceOversamplingForDialog": 0.5}
     text = protocol((8, 10, 6), fov, meas='<ParamLong."lGlobalTablePosTra"> { 25 }', sKSpace__lImagesPerSlab=4, **more)
     path = write_dat(tmp_path / "a.dat", ("vibe", text, blocks))
     assert mismatch(io.read_kspace(path, volume, check=False), volume) < 1e-4
     assert io.read_field_of_view(path).shape == (8, 8, 4)
+
+
+@pytest.mark.parametrize(("images", "partitions"), [(6, 6), (5, 5), (8, 4)])
+@pytest.mark.parametrize("kind", ["dat", "converted", "stack"])
+def test_the_slices_of_a_slab_lie_evenly_about_its_centre(tmp_path, kind, images, partitions):
+    """The scanner's image is the plain FFT of the data, here a point in slice `images // 2`."""
+    fov, position, places = (80, 80, 120), np.array([0, 10, -20]), list(np.ndindex(4, partitions))
+    if kind == "dat":
+        text = protocol((4, 4, partitions), fov, sKSpace__lImagesPerSlab=images)
+        path = write_dat(
+            tmp_path / "a.dat", ("vibe", text, [block(np.ones(8), Lin=y, Par=z, position=position) for y, z in places])
+        )
+    else:
+        head = scans.header((4, 4, partitions), fov, trajectory="radial" if kind == "stack" else "cartesian")
+        head.encoding[0].reconSpace.matrixSize.z = images
+        spokes = scans.spokes(4, 4, 2, 2) if kind == "stack" else [None] * 4
+        counters = [{"kspace_encode_step_1": y, "kspace_encode_step_2": z} for y, z in places]
+        readouts = [
+            scans.readout(np.ones(4), spokes[y], axes=np.eye(3), position=position, counters=own)
+            for (y, _), own in zip(places, counters, strict=True)
+        ]
+        path = scans.write_raw(tmp_path / "a.h5", scans.edited(head, scans.SIEMENS), readouts)
+    slices = -20 + (np.arange(images) - (images - 1) / 2) * 120 / images
+    view = io.read_field_of_view(path)
+    np.testing.assert_allclose(view.geometry.centre[2] + view.grid.axes[2], slices, atol=1e-4)
+    at_isocentre = mj.Image(np.zeros((4, 4, 8)), 10.0, mj.Geometry((0, 0, 0), np.eye(3)))
+    kspace = io.read_kspace(path, at_isocentre, units="cycles/fov")
+    expected = np.exp(-2j * np.pi * kspace.trajectory @ np.array([0, 10, slices[images // 2]]))
+    np.testing.assert_allclose(kspace.samples[0, 0], expected, atol=1e-4)
+
+
+def test_a_3d_radial_scan_has_no_partitions_to_be_shifted_by(tmp_path):
+    head = scans.edited(scans.header((8, 8, 8), (80, 80, 80), trajectory="radial"), scans.SIEMENS)
+    readouts = [scans.readout(np.ones(8), k, axes=np.eye(3), position=(1, 2, 3)) for k in scans.spokes(9, 8, 3, 4)]
+    view = io.read_field_of_view(scans.write_raw(tmp_path / "a.h5", head, readouts))
+    np.testing.assert_allclose(view.geometry.centre, [1, 2, 3])
 
 
 def test_the_last_measurement_is_read_with_the_noise_of_its_adjustment(tmp_path, caplog):

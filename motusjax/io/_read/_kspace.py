@@ -22,7 +22,7 @@ from .conventions.settle import settled
 from .formats import Format, check_variable, identify, listed, refusal
 from .formats.mrd import open_stream
 from .raw.lines import raw_scan
-from .raw.placement import slab_geometry
+from .raw.placement import slab_geometry, with_phase_origin
 from .raw.read_ahead import check_select, read_ahead
 from .raw.sequence import with_sequence
 from .raw.source import Source
@@ -44,7 +44,8 @@ def read_kspace(
     """Reads k-space in cycles/mm along the reference's axes, with the phase referred to its centre voxel.
 
     Units and sign that the format leaves open are found by comparing the first frames with the reference, and logged
-    to the `motusjax` logger. If no convention clearly fits, a ValueError names the likely cause.
+    to the `motusjax` logger. If no convention clearly fits, a ValueError names the likely cause, or a warning does
+    if the file states both.
 
     Args:
         path: Raw data (ISMRMRD, a saved MRD stream, Siemens `.dat`, fastMRI), or a BART, NumPy or MATLAB file.
@@ -124,9 +125,10 @@ def read_field_of_view(path: PathLike, *, select: Mapping[str, int] | None = Non
             source = with_sequence(source, request.trajectory)
         elif source.encodings[0].trajectory == "Pulseq":
             log.warning("%s was played by Pulseq: give its .seq file as trajectory for the scan's true matrix.", path)
-        first, encoding, _ = read_ahead(source, request.select)
-    matrix, fov = (values[: encoding.ndim] for values in encoding.recon)
-    geometry = slab_geometry(source, first)
+        start = read_ahead(source, request.select)
+        source = with_phase_origin(source, start, request)
+    matrix, fov = (values[: start.encoding.ndim] for values in start.encoding.recon)
+    geometry = slab_geometry(source, start.first)
     with naming(path):
         return Image(np.zeros(matrix, np.float32), fov / matrix, geometry)
 
@@ -137,7 +139,7 @@ class _Frames:
     def __init__(self, scan: Scan, request: Request, units: str | None, sign: int | None, check: bool) -> None:
         compared = request.reference if check and request.has_image else None
         self.scan, self.grid = scan, None if request.reference is None else request.reference.grid
-        self.reading, frames = settled(scan, compared, units, None if sign is None else int(sign))
+        self.reading, frames = settled(scan, compared, units, None if sign is None else int(sign), check)
         self.frames = self._in_band(map(self.reading.converted, frames))
         self.calibration: tuple[int, KSpace | None] = (0, None)
 

@@ -67,7 +67,7 @@ def named_scan(variables: Variables, request: Request) -> Scan:
     _read_extras(scan, variables, coils=coils, own_trajectory=request.trajectory is None)
     if variables.find(["RawKspaceData"]) and variables.find(["Coordinates"]):
         ndim = len(next(iter(scan.scales.values())))
-        scan.alternative = Arrangement((1, 0, 2)[:ndim], (1,) * ndim, "its first two coordinates swapped")
+        scan.alternatives = (Arrangement((1, 0, 2)[:ndim], (1,) * ndim, "its first two coordinates swapped"),)
     return scan
 
 
@@ -103,6 +103,7 @@ def _read_extras(scan: Scan, variables: Variables, *, coils: int, own_trajectory
         scan.sign = int(sign.item().real)
     if own_trajectory and "units" in variables.texts:
         scan.units = variables.texts["units"]
+        scan.self_described = sign is not None
         if scan.units not in scan.scales:
             raise ValueError(f"{scan.name} has units {scan.units!r}, which is not one of {', '.join(scan.scales)}.")
     values, points = variables.optional("calibration_samples"), variables.optional("calibration_trajectory")

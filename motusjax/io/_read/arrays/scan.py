@@ -30,6 +30,13 @@ def listed_scan(
     scan.advice = "the trajectory, the reference's spacing or the order of its axes"
     if trajectory.events is not None:
         scan.units = "cycles/mm"
+        for name, plural in (("contrast", "echoes"), ("slice", "slices")):
+            if name in trajectory.events.counters and np.ptp(
+                trajectory.events.counters[name][trajectory.events.imaging]
+            ):
+                log.warning(
+                    "%s: its sequence has several %s, which are mixed. Only raw data can select one.", path, plural
+                )
     elif trajectory.from_bart and reference is not None:
         scan.units = "cycles/fov"
     return scan
@@ -123,7 +130,9 @@ def cartesian_scan(
             f"{path} is a Cartesian grid, which keeps no order of readouts: leave out {option}, or give the "
             "trajectory (--trajectory)."
         )
-    scan = Scan(str(path), _grid_frames(path, grids), {"cycles/fov": 1 / reference.grid.fov}, "cycles/fov")
+    scan = Scan(
+        str(path), _grid_frames(path, grids), {"cycles/fov": 1 / reference.grid.fov}, "cycles/fov", gridded=True
+    )
     scan.advice = (
         "the file: without a trajectory (--trajectory) it must be Cartesian k-space, centred, with the reference's "
         "axes and field of view"

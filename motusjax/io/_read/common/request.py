@@ -24,6 +24,8 @@ class AdcEvents(NamedTuple):
         flags: Those that the sequence sets, numbered as in MRD.
         imaging: Whether it is neither noise nor a navigator.
         fov: Along x, y and z in mm, if the sequence states it.
+        once: 1 or 2 for an event that only the first or the last of several runs plays, and otherwise 0.
+        orientation: That of the slab which x, y and z are meant for: "TRA", "SAG" or "COR".
     """
 
     lengths: Int[np.ndarray, " events"]
@@ -31,6 +33,8 @@ class AdcEvents(NamedTuple):
     flags: Int[np.ndarray, " events"]
     imaging: Bool[np.ndarray, " events"]
     fov: Float[np.ndarray, " 3"] | None
+    once: Int[np.ndarray, " events"]
+    orientation: str
 
 
 @dataclass(frozen=True)

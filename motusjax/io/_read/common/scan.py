@@ -57,7 +57,9 @@ class Scan:
         band: The edge of the encoded k-space in cycles/mm, if a header states it.
         noise: Grows while `frames` is read.
         calibration: The readouts of a separate scan for the coil maps. Grows likewise.
-        alternative: Is taken if the data fit the reference in this way and not as they stand.
+        alternatives: One is taken if the data fit the reference in that way and not as they stand.
+        self_described: Whether what is known of units and sign comes from the file itself, and not from a custom.
+        gridded: Whether the coordinates are steps on a Cartesian grid, taken so for want of a trajectory.
         doubt: What to say about the axes if there is no image to check them against.
         advice: What to check, besides the reference, if the data fit in no convention.
     """
@@ -70,7 +72,9 @@ class Scan:
     band: Float[np.ndarray, " d"] | None = None
     noise: list[Complex[np.ndarray, "coils n"]] = field(default_factory=list)
     calibration: Frame = field(default_factory=list)
-    alternative: Arrangement | None = None
+    alternatives: tuple[Arrangement, ...] = ()
+    self_described: bool = False
+    gridded: bool = False
     doubt: str = ""
     advice: str = "the reference's spacing and the order of its axes"
 

@@ -18,11 +18,14 @@ class Convention(NamedTuple):
 
 
 class Undecided(ValueError):
-    """The frames seen so far do not settle the convention. `unconfirmed` is one that nothing speaks against."""
+    """The frames seen so far do not settle the convention. `unconfirmed` is one that nothing speaks against.
 
-    def __init__(self, message: str, unconfirmed: Convention | None = None) -> None:
+    `doubt` is the finding, if it only fails to bear a convention out and shows no other to be right.
+    """
+
+    def __init__(self, message: str, unconfirmed: Convention | None = None, doubt: str = "") -> None:
         super().__init__(message)
-        self.unconfirmed = unconfirmed
+        self.unconfirmed, self.doubt = unconfirmed, doubt
 
 
 def probe_of(scan: Scan, frames: list[Frame]) -> Frame:

@@ -80,11 +80,26 @@ class _EdgeMatch(NamedTuple):
         return self.axes is None and units in (None, self.convention.units) and sign in (None, self.convention.sign)
 
 
+def sign_by_edges(scan: Scan, probe: Frame, reference: Image, units: str) -> int | None:
+    """The sign whose image is clearly more like the reference, with the axes as they stand. An object that has a mirror
+    plane leaves the axes in doubt, but not the sign."""
+    scores = _edge_scores(scan, probe, reference, [units])
+    found = _leading({reading: score for reading, score in scores.items() if reading[1] is None})
+    return None if found is None else found.convention.sign
+
+
 def _by_edges(scan: Scan, probe: Frame, reference: Image, stated_units: str | None) -> _EdgeMatch | None:
+    names = distinct(scan, sorted(scan.scales, key=lambda name: name != stated_units))
+    return _leading(_edge_scores(scan, probe, reference, names))
+
+
+def _edge_scores(
+    scan: Scan, probe: Frame, reference: Image, names: list[str]
+) -> dict[tuple[Convention, str | None], float]:
     # About one centre, the other sign is the same as reversing every axis.
     signs = (-1, 1) if any(block.centre.any() for block in probe) else (-1,)
     scores: dict[tuple[Convention, str | None], float] = {}
-    for name, sign in itertools.product(distinct(scan, sorted(scan.scales, key=lambda n: n != stated_units)), signs):
+    for name, sign in itertools.product(names, signs):
         samples, k = convert(probe, scan.scales[name], sign)[:2]
         for (order, flips), score in edge_correlations(
             Pool(samples, k, np.ones(len(k), np.float32)), reference
@@ -94,7 +109,11 @@ def _by_edges(scan: Scan, probe: Frame, reference: Image, stated_units: str | No
                 scores[Convention(name, sign * flips[0]), None] = score
             elif not plain and sign == -1:
                 scores[Convention(name, sign), _components(order, flips)] = score
-    if not scores:
+    return scores
+
+
+def _leading(scores: dict[tuple[Convention, str | None], float]) -> _EdgeMatch | None:
+    if len(scores) < 2:
         return None
     (best, score), (_, second) = sorted(scores.items(), key=lambda item: -item[1])[:2]
     return _EdgeMatch(*best, score, second) if score >= max(_LEAST_CORRELATION, second + _CLEAR_LEAD) else None
@@ -153,17 +172,19 @@ def _checked(
     causes = f"another subject, body part or contrast, or a mistake in {scan.advice}"
     if not fits:
         share = f"{matches[allowed[0]].score:.0%}" if allowed else "none"
-        raise Undecided(
-            f"{scan.name} does not look like this reference, which explains {share} of its signal. Likely causes: "
-            f"{causes}. To read it anyway, set check=False (--no-check)."
+        doubt = (
+            f"{scan.name} does not look like this reference, which explains {share} of its signal. Likely causes: a "
+            f"phase that winds across the object, {causes}."
         )
+        raise Undecided(f"{doubt} To read it anyway, set check=False (--no-check).", doubt=doubt)
     scores = "; ".join(f"{c}: {matches[c].score:.0%}" for c in rivals[:3])
     open_ones = _options(len({c.units for c in rivals}) > 1, len({c.sign for c in rivals}) > 1)
-    doubt = f" So poor a fit can also mean {causes}." if best.score < _FAIR_SCORE else ""
-    raise Undecided(
+    poor = f" So poor a fit can also mean {causes}." if best.score < _FAIR_SCORE else ""
+    doubt = (
         f"{scan.name} fits the reference about equally in several conventions ({scores}), as happens with a symmetric "
-        f"object or few samples: give {open_ones}.{doubt}"
+        "object or few samples"
     )
+    raise Undecided(f"{doubt}: give {open_ones}.{poor}", doubt=f"{doubt}.{poor}")
 
 
 def _refuse_other_axes(scan: Scan, probe: Frame, matcher: KSpaceMatcher, convention: Convention, best: Match) -> None:

@@ -11,10 +11,13 @@ from ...._inputs.image import Image
 from ..common.messages import log
 from ..common.scan import Arrangement, ConvertedFrame, Frame, Scan, convert
 from .candidates import Convention, Undecided, filling_units, probe_of
-from .compare import best_convention
+from .compare import best_convention, sign_by_edges
 from .match import KSpaceMatcher
 
 _FRAMES_TRIED = (1, 8, 64)
+# Shares of the highest power. On a grid, only an object of about one voxel across keeps most lines above the first.
+_LEVEL, _FADED = 0.25, 0.02
+_FEWEST_LINES = 3
 
 
 class Reading(NamedTuple):
@@ -33,7 +36,7 @@ class Reading(NamedTuple):
 
 
 def settled(
-    scan: Scan, reference: Image | None, units: str | None, sign: int | None
+    scan: Scan, reference: Image | None, units: str | None, sign: int | None, check: bool
 ) -> tuple[Reading, Iterator[Frame]]:
     """The scan's convention, from as few frames as will do, and all its frames.
 
@@ -43,6 +46,8 @@ def settled(
         raise ValueError(f"units (--units) for {scan.name} must be one of {', '.join(scan.scales)}, not {units!r}.")
     seen: list[Frame] = []
     found, arrangement, confirmed = _settled(scan, seen, reference, units, sign)
+    if scan.gridded and not confirmed:
+        _doubt_grid(scan, seen[0], found.units, refuse=check and not scan.self_described)
     return Reading(scan.scales[found.units], found.sign, arrangement, confirmed), itertools.chain(seen, scan.frames)
 
 
@@ -68,10 +73,15 @@ def _settled(
                 return *_in_either_arrangement(scan, [scan.calibration], reference, matcher, units, sign), True
         if problem.unconfirmed and count > 1:  # a live stream is not held up for long just to confirm it
             break
-    if problem.unconfirmed is None:
-        raise ValueError(str(problem))
-    log.warning("%s", problem)
-    return problem.unconfirmed, None, False
+    if problem.unconfirmed is not None:
+        log.warning("%s", problem)
+        return problem.unconfirmed, None, False
+    if problem.doubt and reference is not None and scan.self_described and (stated := units or scan.units):
+        if found := sign or scan.sign or sign_by_edges(scan, probe_of(scan, seen), reference, stated):
+            log.warning("%s Reading it with %s: check the fit's residual.", problem.doubt, Convention(stated, found))
+            return Convention(stated, found), None, False
+        raise ValueError(f"{problem.doubt} To read it anyway, give sign (--sign), or set check=False (--no-check).")
+    raise ValueError(str(problem))
 
 
 def _in_either_arrangement(
@@ -79,16 +89,38 @@ def _in_either_arrangement(
 ) -> tuple[Convention, Arrangement | None]:
     try:
         return best_convention(scan, frames, reference, matcher, units, sign), None
-    except ValueError as error:
-        other = scan.alternative
-        if other is None:
-            raise
-        try:
-            found = best_convention(scan, [other.applied(frame) for frame in frames], reference, matcher, units, sign)
-        except ValueError:
-            raise error from None
-    log.warning("%s fits the reference only with %s, and is read so.", scan.name, other.meaning)
-    return found, other
+    except ValueError:
+        for other in scan.alternatives:
+            with contextlib.suppress(ValueError):
+                found = best_convention(scan, list(map(other.applied, frames)), reference, matcher, units, sign)
+                log.warning("%s fits the reference only with %s, and is read so.", scan.name, other.meaning)
+                return found, other
+        raise
+
+
+def _doubt_grid(scan: Scan, frame: Frame, units: str, *, refuse: bool) -> None:
+    """Cartesian k-space fades away from its centre along every axis. Spokes and spiral arms all pass the centre, so
+    stacked as a grid they fade along the readout and not across it."""
+    steps = np.round(np.vstack([block.coordinates for block in frame])).astype(int)
+    power = np.concatenate([np.linalg.norm(block.samples, axis=0) ** 2 for block in frame])
+    sizes = np.zeros(steps.shape[1]) if scan.band is None else 2 * scan.band / scan.scales[units]
+    level = fading = False
+    for along, size in zip(steps.T, sizes, strict=True):
+        lines, index = np.unique(along, return_inverse=True)
+        peaks = np.zeros(len(lines))
+        np.maximum.at(peaks, index, power)
+        # A few neighbouring lines of a larger matrix are alike in any scan.
+        wide = len(lines) >= _FEWEST_LINES and np.ptp(lines) + 1 >= size / 2
+        level |= wide and np.quantile(peaks, 0.25) > _LEVEL * peaks.max()
+        fading |= np.median(peaks) < _FADED * peaks.max()
+    if level and fading:
+        finding = (
+            f"{scan.name} is read as a Cartesian grid, but all its lines peak alike, as radial spokes and spiral arms "
+            "do: give the trajectory (--trajectory)"
+        )
+        if refuse:
+            raise ValueError(f"{finding}, or set check=False (--no-check).")
+        log.warning("%s.", finding)
 
 
 def _unchecked(scan: Scan, probe: Frame, units: str | None, sign: int | None) -> Convention:

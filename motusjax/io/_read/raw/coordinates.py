@@ -38,7 +38,7 @@ class Coordinates:
             )
         if self.cartesian and self.encoding.ignored:
             warn(f"describes its trajectory as {self.encoding.ignored!r}, which is not known: taking it as Cartesian.")
-        self.stacked = not self.cartesian and self.encoding.ndim == 3 and self._is_stack(source, start, request)
+        self.stacked = not self.cartesian and self.encoding.ndim == 3 and _is_stack(source, start, request)
         # The reference scan of an EPI scan may have plain lines, which all run one way.
         reference_scan = [one for one in start.held if one.kind == "calibration"]
         self.plain_calibration = bool(reference_scan) and not any(one.flags & REVERSE for one in reference_scan)
@@ -100,23 +100,31 @@ class Coordinates:
             return np.c_[points[:, :2], np.full(len(points), self.by_counters.offset(acquisition, 2), np.float32)]
         return points[:, :ndim]  # further components are density weights or times
 
-    def _is_stack(self, source: Source, start: ReadAhead, request: Request) -> bool:
-        """Whether the third component is absent, or is not kz but zeros or density weights."""
-        own = self.first.coordinates if self.given is None else self.given
-        if own.shape[1] < 3 or self.given is not None:
-            return own.shape[1] < 3 or not own[:, 2].any()
-        for other in _ahead(source, start, request, MOST_AHEAD):
-            points = other.coordinates
-            if points.shape != own.shape or _is_signed(points):
-                return False
-            third = points[:, 2]
-            # No path through k-space has a kz that falls to the centre and rises again on the same side.
-            dips = third[[0, -1]].min() > 2 * third.min() + 1e-6 and np.dot(points[0, :2], points[-1, :2]) < 0
-            if not (dips or np.allclose(third, own[:, 2])):
-                return False
-            if other.steps[1] != self.first.steps[1] and (dips or np.ptp(third) == 0 or np.allclose(points, own)):
-                return True
-        return not own[:, 2].any()
+
+def has_partitions(source: Source, start: ReadAhead, request: Request) -> bool:
+    """Whether it is a 3D scan that is Cartesian along the slice direction."""
+    encoding = start.encoding
+    return encoding.ndim == 3 and (encoding.trajectory == "cartesian" or _is_stack(source, start, request))
+
+
+def _is_stack(source: Source, start: ReadAhead, request: Request) -> bool:
+    """Whether the third component is absent, or is not kz but zeros or density weights."""
+    first, given = start.first, None if request.trajectory is None else request.trajectory.listed()
+    own = first.coordinates if given is None else given
+    if own.shape[1] < 3 or given is not None:
+        return own.shape[1] < 3 or not own[:, 2].any()
+    for other in _ahead(source, start, request, MOST_AHEAD):
+        points = other.coordinates
+        if points.shape != own.shape or _is_signed(points):
+            return False
+        third = points[:, 2]
+        # No path through k-space has a kz that falls to the centre and rises again on the same side.
+        dips = third[[0, -1]].min() > 2 * third.min() + 1e-6 and np.dot(points[0, :2], points[-1, :2]) < 0
+        if not (dips or np.allclose(third, own[:, 2])):
+            return False
+        if other.steps[1] != first.steps[1] and (dips or np.ptp(third) == 0 or np.allclose(points, own)):
+            return True
+    return not own[:, 2].any()
 
 
 def _is_signed(points: Float[np.ndarray, "n stored"]) -> bool:

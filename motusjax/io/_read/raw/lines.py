@@ -11,7 +11,7 @@ from ..common.scan import Block, Frame, Scan
 from .coordinates import Coordinates
 from .frames import Line, grouped, joined
 from .ghosts import OddEvenMismatch, from_image, from_navigators
-from .placement import SlabPlacement
+from .placement import SlabPlacement, with_phase_origin
 from .read_ahead import ReadAhead, read_ahead
 from .sequence import with_sequence
 from .source import ALSO_IMAGING, CALIBRATION, LAST_IN_REPETITION, SEPARATE, SURFACE_COIL, Acquisition, Readout, Source
@@ -23,6 +23,7 @@ def raw_scan(source: Source, request: Request) -> Scan:
     if request.trajectory is not None and request.trajectory.events is not None:
         source, request = with_sequence(source, request.trajectory), request._replace(trajectory=None)
     start = read_ahead(source, request.select)
+    source = with_phase_origin(source, start, request)
     encoding, reference = start.encoding, request.reference
     if reference is not None and len(reference.shape) != encoding.ndim:
         raise ValueError(
@@ -34,11 +35,11 @@ def raw_scan(source: Source, request: Request) -> Scan:
             f"{source.name} is a multiband scan, with {encoding.multiband} slices in each readout: separate them first."
         )
     scan = Scan(source.name, iter(()), encoding.scales, source.units, source.sign, encoding.band)
-    scan.alternative, scan.doubt = source.alternative, source.doubt
+    scan.alternatives, scan.doubt, scan.self_described = source.alternatives, source.doubt, True
     scan.advice = "the position, directions or field of view in either file"
     reader = _Reader(scan, source, start, request)
     if reader.coordinates.cartesian:
-        scan.units = "cycles/fov"
+        scan.units, scan.gridded = "cycles/fov", True
     elif reader.coordinates.stacked:  # the counter says nothing about the units of the stored components
         scan.scales = {name: np.r_[scale[:2], 1 / encoding.encoded.fov[2]] for name, scale in scan.scales.items()}
         scan.band = np.r_[encoding.band[:2], np.inf]

@@ -1,25 +1,41 @@
 """Where a slab of raw data lies in the patient and in the reference."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
 from ...._inputs.image import Geometry, Image, in_frame_of_reference
 from ..common.messages import WarnOnce, log
+from ..common.request import Request
+from .coordinates import has_partitions
+from .read_ahead import ReadAhead
 from .source import Acquisition, Source
 
 _STILL = 0.5  # mm by which a table at rest may seem to move
 
 
+def with_phase_origin(source: Source, start: ReadAhead, request: Request) -> Source:
+    """Siemens' slices lie evenly about the slab's centre, and the plain FFT of the partitions gives them. So the phase
+    refers to slice `count // 2`, which for an even count is half a slice beyond the header's position."""
+    encoding = start.encoding
+    if not source.siemens or encoding.trajectory == "Pulseq" or not has_partitions(source, start, request):
+        return source
+    count, thickness = int(encoding.recon.matrix[2]), float(encoding.recon.fov[2])
+    return replace(source, phase_origin=(count // 2 - (count - 1) / 2) * thickness / count)
+
+
 def slab_geometry(source: Source, acquisition: Acquisition) -> Geometry | None:
-    """The slab's centre and axes, or None if its directions were left at zero."""
+    """The slab's axes and the origin of its phase, or None if its directions were left at zero."""
     encoding, (position, *directions) = source.encoding_of(acquisition), np.reshape(acquisition.pose, (4, 3))
     axes = np.array(directions)
     if not axes.any():
         return None
     if encoding.ndim == 2 and not axes[2].any():
         axes[2] = np.cross(axes[0], axes[1])
+    centre = position + source.table + source.phase_origin * axes[2]
     try:
-        slab = Geometry(tuple(position + source.table), tuple(map(tuple, axes[list(encoding.order)])))
+        slab = Geometry(tuple(centre), tuple(map(tuple, encoding.directions @ axes)))
     except ValueError:
         raise ValueError(
             f"{source.name} has no valid position, or read, phase and slice directions that are not perpendicular unit "

@@ -110,7 +110,7 @@ class Encoding:
         embedded: Whether calibration lines are lines of the image, or None if the header does not tell.
         accelerated: Whether lines are left out for parallel imaging.
         multiband: The slices that are excited at once.
-        order: Which of read, phase and slice the scan's axes are.
+        directions: The scan's axes as rows, along read, phase and slice.
         ignored: A description of the trajectory that was not understood.
     """
 
@@ -122,7 +122,7 @@ class Encoding:
     embedded: bool | None = None
     accelerated: bool = False
     multiband: int = 1
-    order: tuple[int, ...] = (0, 1, 2)
+    directions: Int[np.ndarray, "3 3"] = field(default_factory=lambda: np.eye(3, dtype=int))
     ignored: str = ""
 
     @property
@@ -153,6 +153,7 @@ class Source:
         siemens: Whether the data follow that vendor's ways.
         tick: The unit of the time stamps, in seconds.
         table: The isocentre in the patient's LPS mm, which is where the table's move has put it.
+        phase_origin: The point that the data's phase refers to, in mm along the slice direction from `pose`.
         facts: For `describe`.
         frame_of_reference: The digest of its DICOM frame of reference.
 
@@ -165,9 +166,10 @@ class Source:
     siemens: bool = False
     tick: float = SIEMENS_TICK
     table: Triple = (0.0,) * 3
+    phase_origin: float = 0.0
     units: str | None = None
     sign: int | None = None
-    alternative: Arrangement | None = None
+    alternatives: tuple[Arrangement, ...] = ()
     doubt: str = ""
     facts: Facts = field(default_factory=dict)
     frame_of_reference: str | None = None

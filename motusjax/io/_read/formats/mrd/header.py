@@ -11,13 +11,14 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ....._inputs.image import frame_digest
-from ...common.messages import by, log, parsing
+from ...common.messages import WarnOnce, by, log, parsing
 from ...common.text import decoded
 from ...raw.source import SIEMENS_TICK, Acquisition, Encoding, Ramp, Source, Space
 
 _EMBEDDED = {"embedded": True, "interleaved": True, "separate": False, "external": False}
 _ACCELERATION = "parallelImaging/accelerationFactor/kspace_encoding_step_"
 _VENDOR = "acquisitionSystemInformation/systemVendor"
+_UNIX_TIME = 10**9  # s: the year 2001, and over ten times the milliseconds in a day
 _RAMP = ("rampUpTime", "flatTopTime", "rampDownTime")
 
 
@@ -48,7 +49,7 @@ def source_of(name: str, root: Element, acquisitions: Iterator[Acquisition]) -> 
     return Source(
         name,
         [_encoding(name, element, int(multiband)) for element in elements],
-        acquisitions,
+        _without_unix_times(name, acquisitions) if re.match(r"ge\b|gehc|gems|general e|$", vendor) else acquisitions,
         siemens,
         # The format suggests milliseconds. Most files, and so those that name no vendor, have Siemens' clock.
         tick=SIEMENS_TICK if siemens or not vendor else 1e-6 if "komamri" in vendor else 1e-3,
@@ -56,6 +57,16 @@ def source_of(name: str, root: Element, acquisitions: Iterator[Acquisition]) -> 
         sign=1 if siemens else None,
         frame_of_reference=frame_digest(text(root, "measurementInformation/frameOfReferenceUID")),
     )
+
+
+def _without_unix_times(name: str, acquisitions: Iterator[Acquisition]) -> Iterator[Acquisition]:
+    """GE's converter stamps each readout with the second at which it converts it."""
+    warn = WarnOnce(name)
+    for acquisition in acquisitions:
+        if acquisition.stamp >= _UNIX_TIME:
+            warn("has time stamps that tell when it was converted, not scanned: its frames get no times.")
+            acquisition = acquisition._replace(stamp=0)
+        yield acquisition
 
 
 def text(element: Element, path: str) -> str:
