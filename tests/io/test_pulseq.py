@@ -180,6 +180,11 @@ ADIABATIC = [pp.make_adiabatic_pulse("hypsec", use="refocusing")]
 SEQUENCES = {
     "spin echo": spin_echo([180]),
     "spin echo from 110 degrees": spin_echo([180], 200, excitation=110),
+    "phase encoding before 120 degrees": [
+        events
+        for y in np.arange(-10, 10) * STEP[1]
+        for events in (pulse(90), lobes(y=-y), pulse(120, "refocusing"), lobes(x=-READ.area / 2), [READ, ADC])
+    ],
     "adiabatic refocusing": spin_echo([ADIABATIC], 200),
     "TSE": spin_echo([180] * 4, 200, dummies=1),
     "TSE of 120 degrees without crushers": spin_echo([120] * 5),
@@ -187,7 +192,7 @@ SEQUENCES = {
     "variable flip angles": spin_echo([140, 80, 45, 30, 25, 30, 40, 60, 90, 120], 200),
     "FLAIR": spin_echo([150] * 4, 200, INVERSION + FAT),
     "unspoiled gradient echo": gradient_echo(90),
-    "gradient echo of 120 degrees": gradient_echo(120, after=[SPOILER]),
+    "gradient echo of 120 degrees": gradient_echo(120, FAT),
     "inversion": gradient_echo(before=INVERSION),
     "fat saturation": gradient_echo(90, FAT),
     "T2 preparation": gradient_echo(before=T2_PREPARATION),

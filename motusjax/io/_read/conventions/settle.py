@@ -79,7 +79,7 @@ def _settled(
     if problem.doubt and reference is not None and scan.self_described and (stated := units or scan.units):
         if found := sign or scan.sign or sign_by_edges(scan, probe_of(scan, seen), reference, stated):
             log.warning("%s Reading it with %s: check the fit's residual.", problem.doubt, Convention(stated, found))
-            return Convention(stated, found), None, False
+            return _unchecked(scan, [], stated, found), None, False
         raise ValueError(f"{problem.doubt} To read it anyway, give sign (--sign), or set check=False (--no-check).")
     raise ValueError(str(problem))
 
@@ -132,7 +132,7 @@ def _unchecked(scan: Scan, probe: Frame, units: str | None, sign: int | None) ->
             scan.name,
         )
     if scan.doubt:
-        log.warning("%s: no image to check the axes against. %s", scan.name, scan.doubt)
+        log.warning("%s: no image bears out the axes. %s", scan.name, scan.doubt)
     return Convention(units, sign or scan.sign or -1)
 
 

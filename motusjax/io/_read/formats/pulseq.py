@@ -41,6 +41,9 @@ _EXTENSIONS = ("TRIGGERS", "LABELSET", "LABELINC", "DELAYS", "RF_SHIMS")
 # Columns of a block: two in pypulseq's table, and one in the file.
 _RF, _ADC, _EXTENSION = 1, 5, 7
 _T2 = 0.2  # s, long for tissue: a pulse of much longer ago leaves no signal
+# A pulse of over 90 degrees after a weaker one is meant to refocus. This outweighs the factor of 4 by which its own
+# signal, at the centre of k-space, would beat an echo at the edge.
+_UNMEANT = 0.1
 _ADIABATIC = 0.01  # such a pulse counts as one of 180 degrees, but may be the excitation if no other can
 
 # The rows of words under each title, such as "[RF]" or "extension LABELSET 1".
@@ -168,7 +171,8 @@ def _labels(sections: Sections) -> dict[str, Int[np.ndarray, " events"]]:
     current: dict[str, int] = {}
     seen = []
     for block in sections["[BLOCKS]"]:
-        link, own = int(block[_EXTENSION]) if len(block) > _EXTENSION else 0, []
+        link = int(block[_EXTENSION]) if len(block) > _EXTENSION else 0
+        own: list[tuple[str, list[str]]] = []
         while link:
             if len(own) > len(links):
                 raise ValueError("its list of extensions has no end")
@@ -257,7 +261,9 @@ def _pathways(pulses: list[_Pulse], start: int, stop: int, earlier: _Pathway | N
     for number in reversed(range(start, stop)):
         pulse = pulses[number]
         decay = np.exp((pulse.seconds - pulses[stop - 1].seconds) / _T2)
-        found.append(_Pathway(number, mirrored + sign * pulse.moment, pulse.excites * share * decay))
+        wide = number > start and pulse.refocuses > 1.01 * max(0.5, pulses[number - 1].refocuses)
+        strength = pulse.excites * share * decay * (_UNMEANT if wide else 1)
+        found.append(_Pathway(number, mirrored + sign * pulse.moment, strength))
         # Stimulated echoes keep a train as strong as its weakest pulse allows.
         mirrored, sign, share = mirrored + 2 * sign * pulse.moment, -sign, min(share, pulse.refocuses)
     if earlier is not None:

@@ -85,7 +85,8 @@ def _along(source: Source, events: AdcEvents, points: Float[np.ndarray, "n d"]) 
         if (closing := events.once == _LAST_RUN).any() and queue.holds_more(events.lengths[played].sum()):
             played &= ~closing
         for count, event in enumerate(np.flatnonzero(played if played.any() else ~played)):
-            pieces, missing = [], len(lines[event])
+            pieces: list[Acquisition] = []
+            missing = len(lines[event])
             while missing:
                 if (readout := queue.take()) is None:
                     if count or pieces:
