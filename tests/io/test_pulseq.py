@@ -190,6 +190,7 @@ SEQUENCES = {
     "TSE of 120 degrees without crushers": spin_echo([120] * 5),
     "TSE of 60 degrees": spin_echo([60] * 5, 200, FAT, dummies=1),
     "variable flip angles": spin_echo([140, 80, 45, 30, 25, 30, 40, 60, 90, 120], 200),
+    "a preparation pulse like the excitation": spin_echo([160] * 4, 0, [pulse(90, "preparation"), SPOILER]),
     "FLAIR": spin_echo([150] * 4, 200, INVERSION + FAT),
     "unspoiled gradient echo": gradient_echo(90),
     "gradient echo of 120 degrees": gradient_echo(120, FAT),

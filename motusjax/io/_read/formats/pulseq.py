@@ -214,12 +214,15 @@ def _moment(sequence: Any) -> Moment:
 
 def _pulses(sequence: Any, moment: Moment) -> list[_Pulse]:
     """Those that may excite or refocus. Before format 1.5 none states its use, and later ones need not."""
-    played = [one for one in _events(sequence, _RF, "rf") if one[2].use in ("excitation", "refocusing", "undefined")]
+    events = _events(sequence, _RF, "rf")
+    # pypulseq writes pulses that differ only in their use as one, which can leave a file without an excitation.
+    trusted = any(rf.use in ("excitation", "undefined") for *_, rf in events)
+    played = [one for one in events if not trusted or one[2].use in ("excitation", "refocusing", "undefined")]
     times = np.array([start + rf.delay + rf.center for start, _, rf in played], float)
     pulses, flips = [], {}
     for (_, number, rf), seconds, area in zip(played, times, moment(times), strict=True):
         shares = float(rf.use == "excitation"), float(rf.use == "refocusing")
-        if rf.use == "undefined":
+        if rf.use == "undefined" or not trusted:
             waveform = tuple(sequence.rf_library.data[number][:4])  # RF spoiling makes many events of one
             if waveform not in flips:
                 flips[waveform] = _flip_angle(rf)
