@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..._core.image import Image, require_image
 from .common.messages import PathLike
-from .formats import FORMATS, START
+from .formats import START
 from .formats.point_table import table_points
 
 _LARGEST = 1 << 26  # bytes

@@ -8,7 +8,7 @@ from ._images import read_image, read_stack
 from ._maps import read_labels
 from ._points import read_points
 from ._structures import structure_mask, structure_named, structures_in
-from .formats import FORMATS, check_variable, identify
+from .formats import check_variable, identify
 from .formats.format import Format
 
 
