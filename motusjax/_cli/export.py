@@ -68,9 +68,9 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     add_point(group)
     add = group.add_argument
     add("--points", type=path, metavar="FILE", help="a text table, or points of 3D Slicer, elastix or VTK")
-    add("--mask", type=path, metavar="FILE", help="the region: a mask, a label map or an RTSTRUCT")
+    add("--mask", type=path, metavar="FILE", help="the region: a mask, a label map, an RTSTRUCT or a SEG")
     add("--variable", metavar="NAME", help="the mask in a .npz or .mat file")
-    add("--structure", action="append", metavar="NAME", help="in an RTSTRUCT; may be repeated for volumes")
+    add("--structure", action="append", metavar="NAME", help="in an RTSTRUCT or SEG; may be repeated for volumes")
     add_registered(group)
     return parser
 
@@ -94,7 +94,7 @@ def _write_table(arguments: argparse.Namespace) -> None:
     if arguments.format == "tracks" and len(given(arguments, "point", "points", "mask")) != 1:
         raise ValueError("--format tracks needs one of --point, --points and --mask.")
     if arguments.format == "volumes" and arguments.mask is None:
-        raise ValueError("--format volumes needs --mask: a mask, a label map or an RTSTRUCT.")
+        raise ValueError("--format volumes needs --mask: a mask, a label map, an RTSTRUCT or a SEG.")
     of_mask = given(arguments, *_MASK_OPTIONS)
     if arguments.format == "tracks" and arguments.structure:
         of_mask["structure"], *others = arguments.structure

@@ -14,7 +14,7 @@ from .arguments import add_point, add_registered, flag, given, path, typed_point
 def add_mask_options(group: Any, about: str) -> None:
     group.add_argument("--mask", type=path, metavar="FILE", help=about)
     group.add_argument("--mask-variable", metavar="NAME", help="the mask in a .npz or .mat file")
-    group.add_argument("--mask-structure", metavar="NAME", help="the mask in an RTSTRUCT")
+    group.add_argument("--mask-structure", metavar="NAME", help="the mask in an RTSTRUCT or SEG")
 
 
 def mask_from(arguments: argparse.Namespace, reference: Image) -> np.ndarray | None:
@@ -30,8 +30,8 @@ def add_target_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what to follow")
     add_point(group)
     add = group.add_argument
-    add("--target", type=path, metavar="FILE", help="a mask, an RTSTRUCT or a file of points")
-    add("--structure", action="append", metavar="NAME", help="the target in an RTSTRUCT; may be repeated")
+    add("--target", type=path, metavar="FILE", help="a mask, an RTSTRUCT, a SEG or a file of points")
+    add("--structure", action="append", metavar="NAME", help="the target in an RTSTRUCT or SEG; may be repeated")
     add("--target-variable", metavar="NAME", help="the target in a .npz or .mat file")
     add_registered(group)
 

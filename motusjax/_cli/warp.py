@@ -16,8 +16,10 @@ from .._result.result import Result, load
 from .._support.progress import progress_bar
 from .._targets import accumulate, warp
 from ..io._frames import chosen_frames
-from ..io._read._structures import structure_mask, structure_named, structures_in
+from ..io._read._structures import structure_mask, structures_in, structures_named
 from ..io._read.formats import identify
+from ..io._read.formats.dicom import RTSTRUCT
+from ..io._write._dose import dose_header, is_dose_file
 from ..io._write._folder import files_like, frame_path, warn_of_leftovers
 from ..io._write._nifti import NIFTI_ENDINGS
 from .arguments import add_frame_options, add_output, add_registered, add_spacing, given, path, refuse_options
@@ -38,7 +40,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("result", type=path, metavar="RESULT.h5", help="a saved result or motion")
-    add("image", type=path, nargs="+", metavar="IMAGE", help="an image, RTDOSE or RTSTRUCT; or a dose for each frame")
+    add("image", type=path, nargs="+", metavar="IMAGE", help="an image, RTDOSE, RTSTRUCT or SEG; or each frame's dose")
     add_output(parser, "FOLDER", "the folder; a single output may also be named as a .nii.gz, .nii or .dcm file")
     add_frame_options(parser)
     add("--on-reference", action="store_true", default=None, help="write on the reference's grid, as structures are")
@@ -47,13 +49,21 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     add = parser.add_argument_group("other outputs").add_argument
     add("--accumulate", action="store_true", help="the dose that the moving tissue collects, on the reference anatomy")
     add("--itv", action="store_true", default=None, help="only the mask's union over the frames")
-    add("--format", choices=("nifti", "rtstruct"), default="nifti", help="rtstruct: each frame's contours and the ITV")
     add(
-        "--dicom", type=path, metavar="FOLDER", help="for rtstruct: the reference's series (default: the RTSTRUCT read)"
+        "--format",
+        choices=("nifti", "rtstruct", "rtdose"),
+        default="nifti",
+        help="rtstruct: each frame's contours and the ITV; rtdose: the accumulated dose, as with -o NAME.dcm",
+    )
+    add(
+        "--dicom",
+        type=path,
+        metavar="FOLDER",
+        help="for rtstruct the reference's series, for rtdose also an RTPLAN or RTDOSE (default: the file read)",
     )
 
     group = parser.add_argument_group("reading the image")
-    group.add_argument("--structure", action="append", metavar="NAME", help="in an RTSTRUCT; may be repeated")
+    group.add_argument("--structure", action="append", metavar="NAME", help="in an RTSTRUCT or SEG; may be repeated")
     group.add_argument("--variable", metavar="NAME", help="the image in a .npz or .mat file")
     add_spacing(group)
     add_registered(group)
@@ -63,12 +73,17 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 def run(arguments: argparse.Namespace) -> None:
     job, write, foreign = "NIfTI files", _write_moved, ["dicom"]
     if arguments.accumulate:
-        job, write, foreign = "--accumulate", _write_accumulated, ["dicom", "itv", "labels", "structure"]
+        job, write, foreign = "--accumulate", _write_accumulated, ["itv", "labels", "structure"]
+        if arguments.format == "nifti" and arguments.output.name.endswith(".dcm"):
+            arguments.format = "rtdose"
+        foreign += ["dicom"] * (arguments.format != "rtdose")
+    elif arguments.format == "rtdose":
+        raise ValueError("--format rtdose writes an accumulated dose: add --accumulate, or leave out --format.")
     elif arguments.format == "rtstruct":
         job, write, foreign = "--format rtstruct", _write_structures, ["labels", "on_reference"]
     refuse_options(given(arguments, *foreign), job)
-    if arguments.accumulate and arguments.format != "nifti":
-        raise ValueError("An accumulated dose is written as NIfTI: leave out --format.")
+    if arguments.accumulate and arguments.format == "rtstruct":
+        raise ValueError("An accumulated dose is written as NIfTI or RTDOSE: leave out --format, or give rtdose.")
     if len(arguments.image) > 1 and not arguments.accumulate:
         raise ValueError("Only --accumulate takes several images, one for each frame: move one image at a time.")
     result = load(arguments.result, approximate=True)
@@ -114,19 +129,32 @@ def _write_moved(arguments: argparse.Namespace, result: Result) -> None:
 
 
 def _write_accumulated(arguments: argparse.Namespace, result: Result) -> None:
-    file = _single(arguments, f"{_stems([_name(arguments.image[0])])[0]}-accumulated{_ENDING}", NIFTI_ENDINGS)
+    endings = (".dcm",) if arguments.format == "rtdose" else NIFTI_ENDINGS
+    if arguments.format == "rtdose" and arguments.output.name.endswith(NIFTI_ENDINGS):
+        raise ValueError(f"{arguments.output} is named as a NIfTI file: end it in .dcm, or leave out --format.")
+    file = _single(arguments, f"{_stems([_name(arguments.image[0])])[0]}-accumulated{endings[0]}", endings)
+    dicom = None
+    if arguments.format == "rtdose":
+        dicom = [*filter(None, [arguments.dicom]), *filter(is_dose_file, arguments.image)]
+        dose_header(dicom)  # refuses what it must before the long sum
     options = given(arguments, "spacing", "variable")
     if "spacing" in options and len(options["spacing"]) == 1:  # so that a volume is not taken for a series of slices
         options["spacing"] = options["spacing"] * len(result.reference.shape)
     doses = [dose for one in arguments.image for dose in io.read_series(one, **options)]
     onto = result.reference if arguments.on_reference else None
-    _save(accumulate(result, doses if doses[1:] else doses[0], onto=onto, **given(arguments, *_SHARED)), file)
+    total = accumulate(result, doses if doses[1:] else doses[0], onto=onto, **given(arguments, *_SHARED))
+    if dicom is None:
+        _save(total, file)
+        return
+    file.parent.mkdir(parents=True, exist_ok=True)
+    io.write_dose(total, file, dicom=dicom, **given(arguments, "registered"))
+    say(f"Wrote {file}")
 
 
 def _write_structures(arguments: argparse.Namespace, result: Result) -> None:
     file = _single(arguments, "moved-structures.dcm", (".dcm",))
     masks, drawn = _read(arguments, result)
-    if arguments.dicom is None and not drawn:
+    if arguments.dicom is None and identify(arguments.image[0])[1] is not RTSTRUCT:
         raise ValueError(
             "An RTSTRUCT belongs to a study: give the reference's DICOM series, or an RTSTRUCT, as --dicom."
         )
@@ -147,9 +175,9 @@ def _read(arguments: argparse.Namespace, result: Result) -> tuple[dict[str, Imag
     if kind.structures is None and arguments.structure is None:
         return {_name(file): io.read_image(file, **given(arguments, "spacing", "variable"))}, False
     structures = structures_in(file, kind)
-    refuse_options(given(arguments, "spacing", "variable"), "an RTSTRUCT")
+    refuse_options(given(arguments, "spacing", "variable"), kind.a_file.removesuffix(" file"))
     require_geometry(result.reference, str(file))
-    chosen = [structure_named(file, structures, name) for name in arguments.structure or [None]]
+    chosen = structures_named(file, structures, arguments.structure)
     return {one.name: structure_mask(file, one, structures) for one in chosen}, True
 
 

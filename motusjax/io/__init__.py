@@ -15,6 +15,7 @@ from ._read import (
 from ._write import (
     export,
     write_confounds,
+    write_dose,
     write_image,
     write_kspace,
     write_rigid_parameters,
@@ -36,6 +37,7 @@ __all__ = [
     "read_structure",
     "stream_kspace",
     "write_confounds",
+    "write_dose",
     "write_image",
     "write_kspace",
     "write_rigid_parameters",

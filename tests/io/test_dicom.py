@@ -209,3 +209,83 @@ def test_an_enhanced_file_with_both_components_at_two_times(tmp_path):
     np.testing.assert_allclose(
         [image.array for image in io.read_series(tmp_path / "a.dcm")], [COMPLEX, 2 * COMPLEX], 2e-3
     )
+
+
+NIGHT = ["235958.5", "235959.75", "000001", "0001"]
+DAYS = ["20241231", "20241231", "20250101", "20250101"]
+
+
+@pytest.mark.parametrize(
+    "clocks",
+    [
+        {"AcquisitionTime": ["095959", "10", "100000.25", "1001"], "AcquisitionNumber": [4, 3, 2, 1]},
+        {"AcquisitionTime": NIGHT},
+        {"AcquisitionTime": NIGHT, "AcquisitionDate": DAYS},
+        {"AcquisitionTime": NIGHT, "AcquisitionDate": DAYS[:1] * 4},
+        {"AcquisitionDateTime": ["20241027025958+0200", "20241027020001+0100", "20241027020002+0100", "202410280100"]},
+        {"ContentTime": NIGHT},
+        {"AcquisitionTime": NIGHT, "TriggerTime": [600, 800, 90, 290]},  # in real time, over two heartbeats
+        {"AcquisitionTime": NIGHT[::-1], "TriggerTime": [0, 40, 81, 121]},  # the phases of a gated cine
+        {"AcquisitionTime": ["1200"] * 4, "TemporalPositionIdentifier": [1, 2, 3, 4]},
+    ],
+)
+def test_volumes_are_in_the_order_of_their_times(tmp_path, clocks):
+    for number, (time, z) in zip(np.random.default_rng(0).permutation(12), np.ndindex(4, 3), strict=True):
+        fields = {name: values[time] for name, values in clocks.items()} | {"InstanceNumber": int(number), **GRID}
+        save(tmp_path / f"{number}.dcm", STORED[z] + time, ImagePositionPatient=[0, 0, z], **fields)
+    found = [image.array - STORED[:3].T for image in io.read_series(tmp_path)]
+    assert [np.unique(one).tolist() for one in found] == [[0], [1], [2], [3]]
+
+
+def test_an_enhanced_file_s_frames_are_in_the_order_of_their_times(tmp_path):
+    order = [2, 0, 3, 1]
+    contents = [dataset(FrameAcquisitionDateTime=DAYS[time] + NIGHT[time]) for time in order]
+    groups = {"PerFrameFunctionalGroupsSequence": [dataset(FrameContentSequence=[one]) for one in contents]}
+    save(tmp_path / "a", STORED[order], ImagePositionPatient=[0, 0, 0], AcquisitionTime="1200", **groups, **GRID)
+    np.testing.assert_array_equal([image.array.T for image in io.read_series(tmp_path / "a")], STORED[:4])
+
+
+@pytest.mark.parametrize("term", ["DIS2D", "DIS3D", "ND"])
+@pytest.mark.parametrize("implicit", [False, True])
+@pytest.mark.parametrize("enhanced", [False, True])
+@pytest.mark.parametrize(("block", "element"), [(0x11, 0x75), (0x12, 0x78)])
+def test_distortion_correction_in_siemens_private_image_type(
+    tmp_path, caplog, term, implicit, enhanced, block, element
+):
+    def private(place, element, kind, value):
+        place.add_new((0x21, block), "LO", "SIEMENS MR SDI 02")
+        place.add_new((0x21, block << 8 | element), kind, value)
+        return place
+
+    save(tmp_path / "a", STORED[0], ImageType=["ORIGINAL", "PRIMARY", "M", "NONE"], **GRID)
+    file, words = pydicom.dcmread(tmp_path / "a"), ["ORIGINAL", "PRIMARY", "M", term] if element == 0x75 else term
+    inner = private(dataset() if enhanced else file, element, "CS", words)
+    if enhanced:
+        file.PerFrameFunctionalGroupsSequence = [private(dataset(), 0xFE, "SQ", [inner])]
+    file.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
+    pydicom.dcmwrite(tmp_path / "a", file)
+    io.read_image(tmp_path / "a")
+    assert ("gradient distortion" in caplog.text) == (term != "ND")
+
+
+@pytest.mark.parametrize("implicit", [False, True])
+@pytest.mark.parametrize(
+    ("maker", "term", "count"),
+    [
+        ("SIEMENS", "MOSAIC", None),
+        ("UIH", "VFRAME", None),
+        ("UIH", "GRID", None),
+        ("SIEMENS", "ND", (0x19, "SIEMENS MR HEADER", 0x0A, "US")),
+        ("UIH", "ND", (0x65, "Image Private Header", 0x50, "DS")),
+    ],
+)
+def test_a_mosaic_is_refused(tmp_path, implicit, maker, term, count):
+    save(tmp_path / "a", STORED[0], Manufacturer=maker, ImageType=["ORIGINAL", "PRIMARY", "M", term], **GRID)
+    file = pydicom.dcmread(tmp_path / "a")
+    if count:
+        assert io.read_image(tmp_path / "a").shape == (6, 7)
+        file.private_block(*count[:2], create=True).add_new(*count[2:], 32)
+    file.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
+    pydicom.dcmwrite(tmp_path / "a", file)
+    with pytest.raises(ValueError, match="mosaic"):
+        io.read_image(tmp_path / "a")

@@ -243,3 +243,24 @@ def test_sensitivities(tmp_path, ending):
     # The same voxels as the NIfTI file's, with the first axis reversed.
     reference = mj.Image(VOXELS, 2, mj.Geometry((4, -6, 4), np.diag([-1.0, -1, 1])))
     np.testing.assert_allclose(io.read_sensitivities(path, reference), maps, atol=1e-6)
+
+
+@pytest.mark.parametrize("code", [1, 2])
+@pytest.mark.parametrize("turn", [np.diag([-1.0, -1, 1]), OBLIQUE])
+def test_an_sform_of_unit_steps_leaves_the_voxel_size_to_pixdim(tmp_path, code, turn):
+    image = nibabel.Nifti1Image(VOXELS, None)
+    image.header.set_zooms(SPACING)
+    image.header.set_sform(nibabel.affines.from_matvec(turn, (40, 30, 5)), code)
+    image.to_filename(path := tmp_path / "a.nii")
+    found, expected = io.read_image(path), sitk.ReadImage(path).TransformIndexToPhysicalPoint((5, 1, 4))
+    np.testing.assert_allclose(found.spacing, SPACING)
+    np.testing.assert_allclose(position(found, (5, 1, 4)), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(("pixdim", "steps"), [((1, 1, 1), SPACING), (SPACING, (0, 0, 0))])
+def test_the_voxel_size_is_taken_from_the_field_that_was_filled_in(tmp_path, pixdim, steps):
+    image = nibabel.Nifti1Image(VOXELS, None)
+    image.header.set_zooms(pixdim)
+    image.header.set_sform(np.diag([*steps, 1]), 2)
+    image.to_filename(tmp_path / "a.nii")
+    np.testing.assert_allclose(io.read_image(tmp_path / "a.nii").spacing, SPACING)

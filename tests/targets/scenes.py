@@ -1,5 +1,7 @@
 """Balls, doses and DICOM-RT files in patient coordinates, made without the code under test."""
 
+import itertools
+
 import numpy as np
 from pydicom import dataset as datasets
 from pydicom import uid
@@ -54,16 +56,18 @@ def sliced_ball(centre, radius, gap=2.0, axes=None):
 
 
 def save(path, file, syntax=uid.ImplicitVRLittleEndian, **fields):
-    file.update(dataset(PatientID="ID-731", StudyInstanceUID=STUDY, SeriesInstanceUID="1.2.3.60", **fields))
+    file.update({"PatientID": "ID-731", "StudyInstanceUID": STUDY, "SeriesInstanceUID": "1.2.3.60"} | fields)
     file.SOPInstanceUID, file.file_meta = uid.generate_uid(None, [str(path)]), datasets.FileMetaDataset()
     file.file_meta.TransferSyntaxUID = syntax
     file.save_as(path, enforce_file_format=True)
     return path
 
 
-def write_rtstruct(path, structures, frame=FRAME, **options):
+def write_rtstruct(path, structures, frame=FRAME, kinds=("CLOSED_PLANAR",), **options):
+    kinds = itertools.cycle(kinds)
+
     def contour(corners):
-        kind = "POINT" if len(corners) == 1 else "CLOSED_PLANAR"
+        kind = "POINT" if len(corners) == 1 else next(kinds)
         return dataset(ContourGeometricType=kind, NumberOfContourPoints=len(corners), ContourData=numbers(corners))
 
     file = dataset(SOPClassUID=uid.RTStructureSetStorage, Modality="RTSTRUCT", SpecificCharacterSet="ISO_IR 192")
@@ -77,7 +81,7 @@ def write_rtstruct(path, structures, frame=FRAME, **options):
     return save(path, file, **options)
 
 
-def write_rtdose(path, function, origin, offsets, frame=FRAME, absolute=False):
+def write_rtdose(path, function, origin, offsets, frame=FRAME, absolute=False, **fields):
     x, y, z = np.meshgrid(2.0 * np.arange(20), 2.5 * np.arange(16), offsets, indexing="ij")
     stored = np.round(function(origin + np.stack([x, y, z], -1)) / 1e-6).astype("<u4").T
     file = dataset(SOPClassUID=uid.RTDoseStorage, Modality="RTDOSE", DoseGridScaling=1e-6, DoseUnits="GY")
@@ -85,4 +89,4 @@ def write_rtdose(path, function, origin, offsets, frame=FRAME, absolute=False):
     file.update(dataset(BitsAllocated=32, BitsStored=32, HighBit=31, PhotometricInterpretation="MONOCHROME2"))
     file.update(dataset(ImagePositionPatient=numbers(origin), ImageOrientationPatient=[1, 0, 0, 0, 1, 0]))
     file.GridFrameOffsetVector, file.PixelSpacing = numbers(np.add(offsets, absolute * origin[2])), [2.5, 2.0]
-    return save(path, file, FrameOfReferenceUID=frame, PixelData=stored.tobytes())
+    return save(path, file, FrameOfReferenceUID=frame, PixelData=stored.tobytes(), **fields)

@@ -135,3 +135,15 @@ def test_irregular_breathing_has_a_period_and_noise_has_none(seed):
     deepening = (10 + times / 20) * np.sin(np.pi * times / 4) ** 4 - times / 30 + random.normal(0, 0.2, 1500)
     assert 60 * rhythm_of(times, deepening[:, None]).drift[0] == pytest.approx(-2, abs=0.1)
     assert rhythm_of(times, random.normal(size=(1500, 3))).period is None
+
+
+def test_the_accumulated_dose_as_an_rtdose(run):
+    for output in ("total.nii", "total.dcm", "out --format rtdose"):
+        assert run(f"warp result.h5 dose.dcm --accumulate -o {output}").code == 0
+    for path in ("total.dcm", "out/dose-accumulated.dcm"):
+        np.testing.assert_allclose(mj.io.read_image(path).array, mj.io.read_image("total.nii").array, atol=1e-5)
+        assert pydicom.dcmread(path).FrameOfReferenceUID == scenes.FRAME
+    assert run("warp result.h5 total.nii --accumulate -o again.dcm").refused("--dicom")
+    assert run("warp result.h5 total.nii --accumulate -o again.dcm --dicom rs.dcm").code == 0
+    assert run("warp result.h5 dose.dcm --format rtdose -o new").refused("--accumulate")
+    assert re.search(r"dose units\W+GY", run("info again.dcm").out)

@@ -8,7 +8,7 @@ from ..._motion.frame_of_reference import check_frame_of_reference, require_geom
 from ._images import read_image, read_stack
 from ._maps import read_labels
 from ._points import read_points
-from ._structures import structure_mask, structure_named, structures_in
+from ._structures import structure_mask, structures_in, structures_named
 from .formats import FORMATS, Format, check_variable, identify
 
 
@@ -34,11 +34,13 @@ def _structures(
     path: Path, kind: Format, reference: Image, names: list[str] | None, registered: bool
 ) -> dict[str, Any]:
     structures = structures_in(path, kind)
-    chosen = [structure_named(path, structures, name) for name in names or [None]]  # type: ignore[list-item]
+    chosen = structures_named(path, structures, names)
     require_geometry(reference, str(path))
     for digest in {one.frame_of_reference for one in chosen}:
         check_frame_of_reference(digest, reference, str(path), registered)
-    return {one.name: structure_mask(path, one, structures) if one.contours else one.points for one in chosen}
+    return {
+        one.name: structure_mask(path, one, structures) if one.contours or one.voxels else one.points for one in chosen
+    }
 
 
 def _holds_points(path: Path) -> bool:

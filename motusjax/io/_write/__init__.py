@@ -1,6 +1,7 @@
 """The writers. Each file appears whole or not at all."""
 
 from ._bids import write_confounds
+from ._dose import write_dose
 from ._export import FORMATS, earlier_files, export
 from ._kspace import write_kspace
 from ._nifti import write_image
@@ -12,6 +13,7 @@ __all__ = [
     "earlier_files",
     "export",
     "write_confounds",
+    "write_dose",
     "write_image",
     "write_kspace",
     "write_rigid_parameters",

@@ -9,7 +9,9 @@ from jaxtyping import Float
 from ..._inputs.image import Image, frame_digest
 from ..._motion.frame_of_reference import check_frame_of_reference, require_geometry
 from ..._support.atomic import PathLike
+from .._read._structures import structures_in
 from .._read.common.messages import parsing
+from .._read.common.structure import Structure
 from .._read.formats import identify
 from .._read.formats.dicom import RTSTRUCT, image_parts
 from .._read.formats.dicom.structures import contour_corners, read_structure_set
@@ -27,12 +29,14 @@ class StructureSource(NamedTuple):
         referenced: The item of the Referenced Frame of Reference Sequence.
         images: A point in LPS mm on each slice that is known, and the item that refers to its image.
         is_series: Whether it is the reference's own series.
+        structures: Those of a structure set, whose contours tell where its slices lie.
     """
 
     header: Any
     referenced: Any
     images: list[tuple[Float[np.ndarray, " 3"], Any]]
     is_series: bool
+    structures: list[Structure]
 
     @property
     def frame_of_reference(self) -> str | None:
@@ -65,7 +69,7 @@ def _of_series(reference: Image, path: Path) -> StructureSource:
         RTReferencedSeriesSequence=[series],
     )
     referenced = item(FrameOfReferenceUID=first.FrameOfReferenceUID, RTReferencedStudySequence=[study])
-    return StructureSource(first, referenced, images, True)
+    return StructureSource(first, referenced, images, True, [])
 
 
 def _of_structure_set(path: Path) -> StructureSource:
@@ -85,4 +89,5 @@ def _of_structure_set(path: Path) -> StructureSource:
         list(file)
     if len(frames) != 1 or "" in frames or not file.get("StudyInstanceUID"):
         raise ValueError(f"{path} has no study or no single frame of reference: give the reference's series as dicom.")
-    return StructureSource(file, listed[0] if listed else item(FrameOfReferenceUID=frames.pop()), images, False)
+    referenced = listed[0] if listed else item(FrameOfReferenceUID=frames.pop())
+    return StructureSource(file, referenced, images, False, structures_in(path, RTSTRUCT))

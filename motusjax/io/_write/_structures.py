@@ -22,10 +22,19 @@ from ..._support.atomic import PathLike, atomic_write
 from ..._support.progress import progress_bar
 from .._frames import chosen_frames, trusted_frames
 from .._patient import Patient
+from .._read.common.structure import (
+    SAME_PLANE,
+    THICKEST,
+    Heights,
+    axes_of,
+    distinct,
+    even_step,
+    heights_of,
+    thinnest_gap,
+)
 from ._dicom_object import item, new_series
 from ._structure_source import StructureSource, structure_source
 
-_SAME_PLANE = 0.1  # mm
 _LONGEST_NAME = 48  # bytes, which with a frame's number make at most DICOM's 64
 _FRAME_COLOUR, _UNION_COLOUR = [0, 200, 255], [255, 60, 60]
 
@@ -56,7 +65,7 @@ def write_structures(
         path: The file to write or replace.
         structures: Masks of the reference's anatomy by name, on any grids, as from `read_structure`.
         dicom: The reference's DICOM series, on whose slices the contours are drawn. Or an RTSTRUCT, whose patient,
-            study and images the new one shares; the contours then lie in each mask's own planes.
+            study and images the new one shares; the contours then lie on the slices that its own contours show.
         frames: As in `export`, like `failed` and `progress`.
         each_frame: False writes the unions alone.
         registered: Take all coordinates for the reference's, whatever their frame of reference.
@@ -98,18 +107,21 @@ def _moved(
 ) -> Iterator[_Roi]:
     reference, words = result.reference, verdicts(result)
     on_slices = source.is_series or len(reference.shape) == 2
-    planes = Voxels.of(reference, reference, "The reference") if on_slices else region.voxels
+    planes, slices = (
+        (Voxels.of(reference, reference, "The reference"), None) if on_slices else _slices(region, reference, source)
+    )
     grid, first = drawing_grid(region, [result.motion[frame] for frame in frames], planes)
     numbers = first + np.arange((*grid.shape, 1)[2])
     # A planning system takes no contour that lies on none of the series' slices.
     drawn = (numbers >= 0) & (numbers < (*planes.shape, 1)[2]) | (not on_slices)
+    levels = np.flatnonzero(drawn) if slices is None else _continued(slices, numbers[0], numbers[-1]) - first
     union = np.full((*grid.shape, 1)[:3], -np.inf)
     for frame in frames:
         depth = np.atleast_3d(resampled(region.depth, result.motion[frame], grid, inverse=True))
         union = np.maximum(union, depth)
         if each_frame:
             when = "" if result.times is None else f" at {result.times[frame]:.3f} s"
-            contours = _contours(depth, drawn, grid, reference, source)
+            contours = _contours(depth, levels, grid, reference, source)
             yield _Roi(f"{name} frame {frame:04d}", f"Frame {frame}{when}: {words[frame]}", False, contours)
         bar.update()
     if not (union[..., drawn] > 0).any():
@@ -118,12 +130,57 @@ def _moved(
         warnings.warn(f"{name!r} reaches beyond the series' slices, and is cut off there.", stacklevel=2)
     doubtful = int(troubled(result)[frames].sum())
     about = f"Union over {len(frames)} of {len(words)} frames" + f", {doubtful} of them in doubt" * bool(doubtful)
-    yield _Roi(f"{name} ITV", about, True, _contours(union, drawn, grid, reference, source))
+    yield _Roi(f"{name} ITV", about, True, _contours(union, levels, grid, reference, source))
+
+
+def _slices(region: Region, reference: Image, source: StructureSource) -> tuple[Voxels, Heights | None]:
+    """Even planes to draw in, and where among them a structure set's slices lie; None if they are the planes."""
+    patient, own = Patient.of(reference), region.voxels
+    axes, origin = patient.vectors(own.steps) / own.spacing[:, None], patient.points(own.origin)
+    found = [heights for one in source.structures if len(heights := heights_of([one], axes[2]))]
+    if not found and (largest := max(source.structures, key=lambda one: len(one.contours))).contours:
+        axes = axes_of(largest)
+        found = [heights_of([one], axes[2]) for one in source.structures]
+    else:
+        # A set may be drawn on several series. The mask's is that of the structures that lie in its planes.
+        numbers = [(heights - origin @ axes[2]) / own.spacing[2] for heights in found]
+        near = [np.abs(n - n.round()).max() * own.spacing[2] < max(SAME_PLANE, own.spacing[2] / 8) for n in numbers]
+        found = [heights for heights, shares in zip(found, near, strict=True) if shares] or found
+    heights = distinct(np.concatenate([[], *found]))
+    if not len(heights):
+        return own, None
+    thinnest = thinnest_gap(heights) or own.spacing[2]
+    step = even_step(heights, thinnest)
+    if len(heights) == 1:
+        heights = heights[0] + np.array([0, thinnest])
+    # A gap as wide as the next is a thicker slice, on which no contour can be added. Others span several slices.
+    gaps = np.diff(heights)
+    beside = np.array([np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf]])
+    thick = (np.abs(beside - gaps) < SAME_PLANE).any(0) & (gaps <= THICKEST)
+    counts = np.where(thick, 1, np.maximum(np.round(gaps / (step or np.minimum(beside.min(0), gaps))), 1)).astype(int)
+    if step is None:
+        counts[np.abs(gaps / counts - beside.min(0)) > SAME_PLANE] = 1
+    slices = np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], heights)
+    # Uneven slices fall between the planes, which then have to be fine enough to interpolate.
+    spacing = np.r_[own.spacing[:2], step or min(thinnest / 2, own.spacing[2])]
+    origin = origin + (heights[0] - origin @ axes[2]) * axes[2]
+    planes = Voxels(own.shape, spacing[:, None] * axes @ np.linalg.inv(patient.axes), patient.along_axes(origin))
+    return planes, (slices - heights[0]) / spacing[2]
+
+
+def _continued(slices: Heights, low: float, high: float) -> Heights:
+    """Those from `low` to `high`. Beyond either end they go on as they ended, to the mean of the like gaps there."""
+    gaps = np.diff(slices)
+    down, up = (gaps[np.abs(gaps - end) < 0.15 * end].mean() for end in gaps[[0, -1]])
+    below = slices[0] - down * np.arange(1, (slices[0] - low) / down + 1)[::-1]
+    every = np.r_[below, slices, slices[-1] + up * np.arange(1, (high - slices[-1]) / up + 1)]
+    return every[(every >= low) & (every <= high)]
 
 
 def _contours(
-    depth: Float[np.ndarray, "x y z"], drawn: np.ndarray, grid: Voxels, reference: Image, source: StructureSource
+    depth: Float[np.ndarray, "x y z"], levels: Heights, grid: Voxels, reference: Image, source: StructureSource
 ) -> list[Any]:
+    """The outlines at `levels`, which count in the grid's planes and may lie between them."""
     from pydicom.dataelem import RawDataElement
     from pydicom.tag import Tag
 
@@ -131,8 +188,9 @@ def _contours(
     normal = np.cross(*patient.vectors(grid.steps[:2]))
     normal /= np.linalg.norm(normal)
     heights = np.reshape([point for point, _ in source.images], (-1, 3)) @ normal
-    for plane in np.flatnonzero(drawn):
-        for loops in outlines(depth[..., plane]):
+    for plane in levels:
+        below, above, share = int(plane), int(np.ceil(plane)), plane % 1
+        for loops in outlines((1 - share) * depth[..., below] + share * depth[..., above]):
             pixels = keyhole(*loops)
             corners = patient.points(grid.points(np.c_[pixels, np.full(len(pixels), plane)][:, : patient.ndim]))
             contour = item(ContourGeometricType="CLOSED_PLANAR", NumberOfContourPoints=len(corners))
@@ -141,7 +199,7 @@ def _contours(
             text += b" " * (len(text) % 2)
             contour["ContourData"] = RawDataElement(Tag("ContourData"), "DS", len(text), text, 0, True, True)
             contour.set_original_encoding(True, True, contour._character_set)
-            if len(same := np.flatnonzero(np.abs(heights - corners[0] @ normal) < _SAME_PLANE)):
+            if len(same := np.flatnonzero(np.abs(heights - corners[0] @ normal) < SAME_PLANE)):
                 contour.ContourImageSequence = [copy.deepcopy(source.images[same[0]][1])]
             contours.append(contour)
     return contours

@@ -1,18 +1,24 @@
-"""A structure of radiotherapy, and the mask that its contours enclose."""
+"""A structure of radiotherapy, the slices that it was drawn on, and the mask that its contours enclose."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ...._inputs.image import Geometry, Image, in_frame_of_reference
+from .messages import log
 
 Contour = Float[np.ndarray, "n 3"]
+Heights = Float[np.ndarray, " planes"]  # rising, in mm along the planes' normal
+Section = Bool[np.ndarray, "x y"]
 
 # In mm: contours this close share a plane; the finest and the usual pixel; the slab of a file with a single plane.
-_SAME_PLANE, _FINEST, _USUAL, _LONE_SLAB = 0.1, 0.25, 1.0, 3.0
-_THICKEST = 15.0  # mm: planes further apart are no neighbouring slices
+SAME_PLANE, _FINEST, _USUAL, _LONE_SLAB = 0.1, 0.25, 1.0, 3.0
+THICKEST = 15.0  # mm: planes further apart are no neighbouring slices
 _FEWEST_ACROSS, _MOST_ACROSS = 64, 256  # pixels
+_MOST_PLANES = 8192  # two metres at the finest step
+_MOST_OVERLOOKED = 3  # slices in a row, by someone who contours every slice
 
 
 @dataclass(frozen=True)
@@ -20,36 +26,51 @@ class Structure:
     """A region of interest, in LPS mm.
 
     Attributes:
-        contours: Its closed polygons.
-        points: Its marked points, such as an isocentre.
         frame_of_reference: The digest of its frame of reference.
+        contours: Its closed polygons.
+        exclusive: For each, whether it is marked to be combined by exclusive or.
+        open_contours: How many lines it has, which enclose nothing.
+        points: Its marked points, such as an isocentre.
+        voxels: Makes its mask, if it is a segment. Those of one file share a grid.
     """
 
     name: str
-    contours: list[Contour]
-    points: Float[np.ndarray, "P 3"]
     frame_of_reference: str | None
+    contours: list[Contour] = field(default_factory=list)
+    exclusive: list[bool] = field(default_factory=list)
+    open_contours: int = 0
+    points: Float[np.ndarray, "P 3"] = field(default_factory=lambda: np.zeros((0, 3)))
+    voxels: Callable[[], Image] | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.contours or len(self.points) or self.voxels)
 
 
 def mask_of(structure: Structure, others: list[Structure]) -> Image:
-    """On the contours' own planes, with fine pixels. `others` tell the slice thickness if its own planes do not."""
-    axes = _axes(structure)
+    """On the slices of its contours, with fine pixels. `others` tell of slices on which it has none."""
+    axes = axes_of(structure)
     contours = [contour @ axes.T for contour in structure.contours]
-    if max(np.ptp(contour[:, 2]) for contour in contours) > 5 * _SAME_PLANE:
+    if max(np.ptp(contour[:, 2]) for contour in contours) > 5 * SAME_PLANE:
         raise ValueError(f"The contours of {structure.name!r} are not in parallel planes: export it on one series.")
+    if structure.open_contours:
+        log.warning("Leaving out %d open contours of %r.", structure.open_contours, structure.name)
     levels = np.array([contour[:, 2].mean() for contour in contours])
-    heights = _distinct(levels)
-    planes, drawn = _slabs(heights, _thinnest(heights) or _slice_spacing(others, axes[2]))
+    heights = distinct(levels)
+    planes, drawn = slabs(heights, _slice_spacing(heights, [heights_of([one], axes[2]) for one in others]))
 
     corners = np.concatenate(contours)[:, :2]
     width = np.ptp(corners, axis=0).max()
     pixel = max(np.clip(width / _FEWEST_ACROSS, _FINEST, _USUAL), width / _MOST_ACROSS)
     counts = np.ceil(np.ptp(corners, axis=0) / pixel).astype(int) + 4
     origin = (corners.min(0) + corners.max(0) - (counts - 1) * pixel) / 2
-    voxels, own = np.zeros((*counts, len(planes)), bool), np.abs(levels[:, None] - heights).argmin(1)
-    for contour, plane in zip(contours, own, strict=True):
-        # A contour within another is a hole.
-        voxels[..., drawn == plane] ^= _enclosed((contour[:, :2] - origin) / pixel, counts)[..., None]
+    own, sections = np.abs(levels[:, None] - heights).argmin(1), []
+    for plane in range(len(heights)):
+        members = np.flatnonzero(own == plane)
+        polygons = [(contours[n][:, :2] - origin) / pixel for n in members]
+        sections.append(_section(polygons, np.array(structure.exclusive)[members], counts, _FINEST / pixel))
+    voxels = np.stack([*sections, np.zeros(counts, bool)], -1)[..., drawn]
+    _fill_skipped(structure.name, voxels, planes, drawn, heights, sections)
     if not voxels.any():
         raise ValueError(f"The contours of {structure.name!r} enclose nothing: draw it again.")
     centre = np.r_[origin + counts // 2 * pixel, planes[len(planes) // 2]] @ axes
@@ -57,7 +78,7 @@ def mask_of(structure: Structure, others: list[Structure]) -> Image:
     return Image(voxels, (pixel, pixel, planes[1] - planes[0]), geometry)
 
 
-def _axes(structure: Structure) -> Float[np.ndarray, "3 3"]:
+def axes_of(structure: Structure) -> Float[np.ndarray, "3 3"]:
     """Two directions within the contours' planes and their normal, as near to the patient's axes as may be."""
     spread = np.concatenate([contour - contour.mean(0) for contour in structure.contours])
     normal = np.linalg.eigh(spread.T @ spread)[1][:, 0]
@@ -68,39 +89,165 @@ def _axes(structure: Structure) -> Float[np.ndarray, "3 3"]:
     return np.array([first, np.cross(normal, first), normal])
 
 
-def _distinct(levels: Float[np.ndarray, " n"]) -> Float[np.ndarray, " planes"]:
+def distinct(levels: Float[np.ndarray, " n"]) -> Heights:
     ordered = np.sort(levels)
-    return np.array([group.mean() for group in np.split(ordered, 1 + np.flatnonzero(np.diff(ordered) > _SAME_PLANE))])
+    groups = np.split(ordered, 1 + np.flatnonzero(np.diff(ordered) > SAME_PLANE))
+    return np.array([group.mean() for group in groups if len(group)])
 
 
-def _slice_spacing(structures: list[Structure], normal: Float[np.ndarray, " 3"]) -> float:
+def heights_of(structures: list[Structure], normal: Float[np.ndarray, " 3"]) -> Heights:
+    """The planes with this normal that hold a contour."""
     heights = [contour @ normal for structure in structures for contour in structure.contours]
-    levels = np.array([own.mean() for own in heights if np.ptp(own) <= 5 * _SAME_PLANE])
-    return _thinnest(_distinct(levels)) or _LONE_SLAB
+    return distinct(np.array([own.mean() for own in heights if np.ptp(own) <= 5 * SAME_PLANE]))
 
 
-def _thinnest(heights: Float[np.ndarray, " planes"]) -> float | None:
-    return min((float(gap) for gap in np.diff(heights) if gap <= _THICKEST), default=None)
+def thinnest_gap(heights: Heights) -> float | None:
+    return min((float(gap) for gap in np.diff(heights) if gap <= THICKEST), default=None)
 
 
-def _slabs(heights: Float[np.ndarray, " n"], thinnest: float) -> tuple[np.ndarray, np.ndarray]:
+def even_step(heights: Heights, about: float) -> float | None:
+    """The spacing, near `about`, of even slices that include all of `heights`; None if there are no such slices."""
+    gaps, step = np.diff(heights), about
+    counts = np.zeros(len(gaps))
+    # Coordinates are rounded, so the narrow gaps refine the step before it is used to count the slices in wide ones.
+    for gap in np.argsort(gaps):
+        counts[gap] = max(round(gaps[gap] / step), 1)
+        step = gaps[counts > 0].sum() / counts.sum()
+    off = heights - step * np.r_[0, counts.cumsum()]
+    return float(step) if np.ptp(off) < 1.5 * SAME_PLANE and abs(step - about) < 1.5 * SAME_PLANE else None
+
+
+def _slice_spacing(own: Heights, others: list[Heights]) -> float:
+    """The thinnest of any structure whose even slices include its own planes, as it may be drawn on only some."""
+    spacings = sorted((gap, n) for n, heights in enumerate(others) if (gap := thinnest_gap(heights)))
+    steps = (even_step(distinct(np.r_[own, others[n]]), gap) for gap, n in spacings)
+    return next(filter(None, steps), None) or thinnest_gap(own) or (spacings[0][0] if spacings else _LONE_SLAB)
+
+
+def slabs(heights: Heights, thinnest: float) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
     """Evenly spaced planes, and for each the number of the drawn plane whose slab it lies in, or -1."""
     gaps = np.diff(heights) if len(heights) > 1 else np.array([thinnest])
-    steps = gaps / thinnest
-    if np.abs(steps - steps.round()).max() * thinnest < _SAME_PLANE:
-        step = gaps.sum() / steps.round().sum()
+    if step := even_step(heights, thinnest):
+        reach = np.full(len(gaps), step / 2)
     else:
+        # On uneven slices a slab reaches halfway to the next, unless that gap is far wider than those beside it.
         step = max(thinnest / 4, _FINEST)
-    # A slab reaches halfway to the next, unless a gap far wider than those beside it parts two lobes.
-    slices = np.r_[thinnest, np.where(gaps > _THICKEST, thinnest, gaps), thinnest]
-    beside = np.maximum(slices[:-2], slices[2:])
-    reach = np.where(gaps > 1.5 * beside, beside, gaps) / 2
+        slices = np.r_[thinnest, np.where(gaps > THICKEST, thinnest, gaps), thinnest]
+        beside = np.maximum(slices[:-2], slices[2:])
+        reach = np.where(gaps > 1.5 * beside, beside, gaps) / 2
+    if np.ptp(heights) / step > _MOST_PLANES:
+        raise ValueError(f"Its planes span {np.ptp(heights):.0f} mm in steps of {step:.2g} mm: export it again.")
     below, above = np.r_[reach[0], reach][: len(heights)], np.r_[reach, reach[-1]][: len(heights)]
     planes = heights[0] + step * np.arange(-int(below[0] / step) - 1, (np.ptp(heights) + above[-1]) / step + 1)
     nudged = planes + 1e-4  # a plane midway between two slabs belongs to the upper one
     nearest = np.abs(nudged[:, None] - heights).argmin(1)
     offset = nudged - heights[nearest]
     return planes, np.where((offset >= -below[nearest]) & (offset < above[nearest]), nearest, -1)
+
+
+def _section(polygons: list[np.ndarray], exclusive: np.ndarray, counts: np.ndarray, tolerance: float) -> Section:
+    """What the polygons of one plane enclose: their union, in which one that lies within another is a hole in it.
+
+    Those marked `exclusive` invert what they cover (PS3.3, C.8.8.6.1). The polygons and `tolerance` are in pixels.
+    """
+    from scipy.sparse import csr_array
+
+    masks = np.array([_enclosed(polygon, counts) for polygon in polygons])
+    inverted, areas = np.logical_xor.reduce(masks[exclusive]), masks.sum((1, 2))
+    plain = [n for n in np.argsort(areas) if areas[n] and not exclusive[n]]
+    if len(plain) < 2:
+        return masks[plain].any(0) ^ inverted
+    masks, outlines = masks[plain], [polygons[n] for n in plain]
+    flat = csr_array(masks.reshape(len(plain), -1)).astype(np.int32)
+    within = (flat @ flat.T).toarray() > areas[plain][:, None] / 2
+    for inner, outer in np.argwhere(within):
+        within[inner, outer] = _all_near(np.argwhere(masks[inner] & ~masks[outer]), outlines[outer], tolerance)
+    # Two that lie within each other are one contour, repeated. The rest lie only within later, larger ones.
+    single = ~np.triu(within & within.T, 1).any(1)
+    masks, within = masks[single], np.triu(within[single][:, single], 1)
+    directly = within & ~(within @ within)
+    for outer in range(len(masks)):
+        masks[outer] &= ~masks[directly[:, outer]].any(0)
+    return masks[~within.any(1)].any(0) ^ inverted
+
+
+def _all_near(points: Float[np.ndarray, "P 2"], polygon: Float[np.ndarray, "n 2"], tolerance: float) -> bool:
+    """Whether the points lie on the outline. A few hundred stand for all."""
+    offsets, edges = points[:: len(points) // 256 + 1, None] - polygon, np.roll(polygon, -1, 0) - polygon
+    along = np.clip((offsets * edges).sum(-1) / np.maximum((edges**2).sum(-1), 1e-12), 0, 1)
+    return bool((np.linalg.norm(offsets - along[..., None] * edges, axis=-1).min(1) <= tolerance).all())
+
+
+def _fill_skipped(
+    name: str, voxels: np.ndarray, planes: np.ndarray, drawn: np.ndarray, heights: Heights, sections: list[Section]
+) -> None:
+    """Fills the planes between two contoured ones by shape-based interpolation (Raya and Udupa, IEEE TMI 9:32, 1990).
+
+    At a share t of the way, the inside is where (1 - t) d0 + t d1 > 0, for the signed distances d to both outlines.
+    """
+    gaps, filled = np.diff(heights), 0
+    for low, gap in enumerate(gaps):
+        skipped = np.flatnonzero((drawn < 0) & (planes > heights[low]) & (planes < heights[low + 1]))
+        if not len(skipped) or not (pairs := _continued(sections, heights, low)):
+            continue
+        if _parts_lobes(gaps, low, gap - len(skipped) * (planes[1] - planes[0])):
+            log.warning(
+                "%r has no contours over %.3g mm, and is read as separate parts there. If it is one, contour the "
+                "slices between.",
+                *(name, gap),
+            )
+            continue
+        share, filled = (planes[skipped] - heights[low]) / gap, filled + 1
+        for pair in pairs:
+            lower, upper = (_signed_distance(piece)[..., None] for piece in pair)
+            voxels[..., skipped] |= (1 - share) * lower + share * upper > 0
+    if filled:
+        log.info("%r is not contoured on every slice: interpolating across %d gaps.", name, filled)
+
+
+def _parts_lobes(gaps: Float[np.ndarray, " n"], index: int, thickness: float) -> bool:
+    """Whether a gap is too wide for skipped slices, to judge by how the structure is contoured on either side."""
+    gap, beside = gaps[index], [gaps[n] for n in (index - 1, index + 1) if 0 <= n < len(gaps)]
+    if gap > THICKEST:
+        return gap > 2 * THICKEST or not any(gap / 2 <= other <= 2 * gap for other in beside)
+    every_slice = len(beside) == 2 and max(beside) < 1.5 * thickness
+    return every_slice and round(gap / thickness) - 1 > _MOST_OVERLOOKED
+
+
+def _continued(sections: list[Section], heights: Heights, low: int) -> list[tuple[Section, Section]]:
+    """The pieces of plane `low` and of the next that face each other, but for the ends of lobes.
+
+    Near the pole of a rounded lobe the area falls linearly. So a lobe ends in the gap if the smaller of two pieces
+    shrinks towards it at a rate that leaves nothing before the other is reached.
+    """
+    pairs = []
+    for shadow in _pieces(sections[low] | sections[low + 1]):
+        pair = (sections[low] & shadow, sections[low + 1] & shadow)
+        if not (pair[0] & pair[1]).any():
+            continue
+        areas, ends = [piece.sum() for piece in pair], False
+        for side, (plane, behind) in enumerate([(low, low - 1), (low + 1, low + 2)]):
+            if areas[side] <= areas[1 - side] and 0 <= behind < len(sections):
+                before = sum(piece.sum() for piece in _pieces(sections[behind]) if (piece & pair[side]).any())
+                rate = (before - areas[side]) / abs(heights[plane] - heights[behind])
+                ends |= rate * (heights[low + 1] - heights[low]) > areas[side]
+        if not ends:
+            pairs.append(pair)
+    return pairs
+
+
+def _pieces(section: Section) -> list[Section]:
+    from scipy.ndimage import label
+
+    labels, count = label(section)
+    return [labels == number for number in range(1, count + 1)]
+
+
+def _signed_distance(section: Section) -> Float[np.ndarray, "x y"]:
+    """In pixels, positive inside. The outline runs half a pixel from the centres beside it."""
+    from scipy.ndimage import distance_transform_edt
+
+    return np.where(section, distance_transform_edt(section) - 0.5, 0.5 - distance_transform_edt(~section))
 
 
 def _enclosed(polygon: Float[np.ndarray, "n 2"], counts: np.ndarray) -> Bool[np.ndarray, "x y"]:

@@ -23,6 +23,7 @@ FORMATS = (
     mrd.VERSION_2,
     siemens.SIEMENS,
     dicom.RTSTRUCT,
+    dicom.SEG,
     dicom.DICOM,
     mrd.STREAM,
     pulseq.PULSEQ,
@@ -42,7 +43,7 @@ def identify(name: PathLike) -> tuple[Path, Format]:
     if not path.exists():
         raise missing(path)
     if path.is_dir():
-        return path, dicom.DICOM
+        return (file, dicom.SEG) if (file := dicom.lone_segmentation(path)) else (path, dicom.DICOM)
     if not path.is_file():
         raise ValueError(f"{path} is a pipe or a device, not a file: save the data to a file first.")
     with path.open("rb") as file:
@@ -62,8 +63,8 @@ def identify(name: PathLike) -> tuple[Path, Format]:
 
 
 def listed(able: Callable[[Format], object]) -> str:
-    """The formats that are `able`, as in "BART, NumPy or MATLAB"."""
-    *names, last = (kind.name for kind in FORMATS if able(kind))
+    """The formats that are `able`, as in "BART, NumPy or MATLAB". A segmentation is nothing to convert to."""
+    *names, last = (kind.name for kind in FORMATS if able(kind) and kind is not dicom.SEG)
     return f"{', '.join(names)} or {last}"
 
 

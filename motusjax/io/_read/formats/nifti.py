@@ -47,12 +47,18 @@ def _stack(path: Path) -> Stack:
     if affine is not None:
         steps, origin = affine[:3, :3].T * _RAS_TO_LPS * unit, affine[:3, 3] * _RAS_TO_LPS * unit
         lengths, long = np.linalg.norm(steps, axis=1), np.array(array.shape[1:]) > 1
+        axes = steps / np.maximum(lengths[:, None], 1e-30)
         if from_sform and spacing[long].all() and not np.allclose(lengths[long], spacing[long], 1e-3):
-            sizes = (by(one[long].tolist()) for one in (lengths, spacing))
-            log.warning(
-                "%s has voxels of %s mm by its sform, which is used, but %s mm by pixdim, as ITK has it.", path, *sizes
-            )
-        spacing, axes = lengths if from_sform else spacing, steps / np.maximum(lengths[:, None], 1e-30)
+            sizes = [by(one[long].tolist()) for one in (lengths, spacing)]
+            if np.allclose(lengths[long], unit, 1e-3):  # a placeholder, which gives directions and no size
+                log.info("%s has an sform of unit steps: taking pixdim's %s mm, as ITK does.", path, sizes[1])
+                lengths = spacing
+            else:
+                log.warning(
+                    "%s has voxels of %s mm by its sform, which is used, but %s mm by pixdim, as ITK has it.",
+                    *(path, *sizes),
+                )
+        spacing = lengths if from_sform else spacing
     if not (spacing > 0)[np.array(array.shape[1:]) > 1].all():
         return Stack(array) if from_sform else Stack(array, None, origin, axes)
     return Stack(array, np.where(spacing > 0, spacing, 1.0), origin, axes)
@@ -60,7 +66,7 @@ def _stack(path: Path) -> Stack:
 
 def _placement(path: Path, header: Any, stored: Any) -> tuple[np.ndarray | None, bool]:
     """The affine that ITK takes, so that exports land on the file in ITK's tools, and whether it is the sform."""
-    sform = header.get_sform() if stored["sform_code"] > 0 else None
+    sform = header.get_sform() if stored["sform_code"] > 0 and header.get_sform()[:3, :3].any() else None
     try:
         qform = header.get_qform() if stored["qform_code"] > 0 else None
     except Exception:  # a quaternion longer than 1

@@ -1,4 +1,4 @@
-"""DICOM series, classic and enhanced, doses and structure sets."""
+"""DICOM series, classic and enhanced, doses, structure sets and segmentations."""
 
 from pathlib import Path
 
@@ -6,10 +6,12 @@ from ...common.messages import Facts
 from ...common.stack import Stack
 from ..format import Format
 from .components import Parts, combined, find_images
+from .dose import dose_facts
 from .files import is_dicom, summary
+from .segmentation import SEG, lone_segmentation
 from .structures import RTSTRUCT
 
-__all__ = ["DICOM", "RTSTRUCT", "combined", "image_parts", "is_dicom"]
+__all__ = ["DICOM", "RTSTRUCT", "SEG", "combined", "image_parts", "is_dicom", "lone_segmentation"]
 
 
 def image_parts(path: Path) -> Parts:
@@ -30,7 +32,8 @@ def _stack(path: Path) -> Stack:
 def _facts(path: Path) -> Facts:
     found = find_images(path)
     if len(found) == 1 and found[0][0][0].component not in ("phase", "imaginary"):
-        return combined(path, found[0]).facts()
+        first = found[0][0][0]
+        return combined(path, found[0]).facts() | (dose_facts(first.path) if first.dose else {})
     return {f"{index + 1}.": " and ".join(map(summary, parts)) for index, parts in enumerate(found)}
 
 

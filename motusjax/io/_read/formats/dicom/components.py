@@ -37,7 +37,7 @@ def find_images(path: Path) -> list[Parts]:
 
 def combined(path: Path, parts: Parts) -> Stack:
     first, (component, *other) = volumes(path, parts[0]), (series[0].component for series in parts)
-    if parts[0][0].distortion_corrected:
+    if any(item.distortion_corrected for item in parts[0]):
         log.warning(
             "%s was corrected for gradient distortion, and k-space is not: far from the isocentre the difference is "
             "read as motion. Use the uncorrected (ND) series if there is one.",

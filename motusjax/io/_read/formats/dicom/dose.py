@@ -1,15 +1,27 @@
 """What an RT Dose has that an image has not: the offsets of its planes, and its scaling (PS3.3, C.8.8.3)."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+
+from ...common.messages import Facts, parsing
 
 _MOST_PLANES = 2048
 
 
 def is_dose(header: Any) -> bool:
     return header.get("Modality") == "RTDOSE"
+
+
+def dose_facts(path: Path) -> Facts:
+    import pydicom
+
+    names = {"dose units": "DoseUnits", "dose type": "DoseType", "summation type": "DoseSummationType"}
+    with parsing(path, "RTDOSE"):
+        header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+        return {fact: str(header.get(name) or "not stated") for fact, name in names.items()}
 
 
 def dose_scaling(header: Any) -> float:

@@ -1,9 +1,13 @@
 """Finding the slices in a folder of DICOM files, and sorting them into series."""
 
+import datetime
+import math
+import re
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +23,24 @@ _COMPONENTS = {
     "real": ("REAL", "R"),
     "imaginary": ("IMAGINARY", "I"),
 }
+SEGMENTATIONS = ("1.2.840.10008.5.1.4.1.1.66.4", "1.2.840.10008.5.1.4.1.1.66.7")  # of bit planes, and of label maps
+_TIME = re.compile(r"(\d\d)(\d\d)?(\d\d(?:\.\d*)?)?([-+]\d{4})?")
+
+
+class Moment(NamedTuple):
+    day: int | None  # its ordinal
+    seconds: float  # since that day's midnight
+
+
+class Clocks(NamedTuple):
+    """All that a slice says of its turn among those at its position. A number that is not stated is zero."""
+
+    temporal_position: float
+    acquired: Moment | None
+    acquisition: float
+    trigger: float
+    created: Moment | None
+    instance: float
 
 
 @dataclass(frozen=True)
@@ -29,7 +51,7 @@ class Slice:
     frame: int
     series: tuple[Any, ...]  # equal for slices that belong together
     number: int  # of the series
-    time: tuple[float, ...]  # orders the slices at one position
+    clocks: Clocks
     shape: tuple[int, int]
     spacing: tuple[float, ...] | None
     position: Float[np.ndarray, " 3"] | None
@@ -47,6 +69,29 @@ class Slice:
 def is_dicom(start: bytes) -> bool:
     """Whether a file that starts like this is DICOM, with or without the preamble."""
     return start[128:132] == b"DICM" or (start[:2] == b"\x08\x00" and start[3:4] == b"\x00")
+
+
+def is_of_class(classes: tuple[str, ...], path: Path, start: bytes) -> bool:
+    """Whether it is an object of one of these SOP classes. Others, such as plans, may name them too."""
+    if not (is_dicom(start) and any(one.encode() in start for one in classes)):
+        return False
+    import pydicom
+
+    with parsing(path, "DICOM"), path.open("rb") as file:
+        header = pydicom.filereader.read_partial(file, lambda tag, *_: tag > 0x00080016, force=True)
+        return header.get("SOPClassUID", classes[0]) in classes
+
+
+def frame_value(header: Any, frame: int, name: str, sequence: str = "") -> Any:
+    """A frame's attribute, from that sequence of its functional groups or else from the file; None if it is empty."""
+    places = [item for group in _groups(header, frame) for item in group.get(sequence) or []] if sequence else []
+    return next((place.get(name) for place in [*places, header] if place.get(name) not in (None, "")), None)
+
+
+def _groups(header: Any, frame: int) -> list[Any]:
+    """An enhanced file keeps a frame's attributes in groups of its own or in shared ones."""
+    own = header.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1]
+    return [*own, *header.get("SharedFunctionalGroupsSequence", [])]
 
 
 def find_series(path: Path, pattern: str = "**/*") -> list[list[Slice]]:
@@ -72,7 +117,7 @@ def find_series(path: Path, pattern: str = "**/*") -> list[list[Slice]]:
                 _join(groups[item.series], item)
     found = [series for group in groups.values() for series in group]
     if not found:
-        raise ValueError(f"{path} holds no DICOM images: pass the folder of a series, or an image file.")
+        raise ValueError(f"{path} holds no DICOM images: pass the folder of a series, or the one file you mean.")
     return found if path.is_dir() else [series for series in found if any(item.path == path for item in series)]
 
 
@@ -119,6 +164,8 @@ def _slices(path: Path, header: Any = None) -> list[Slice]:
     if header is None:
         return []
     with parsing(path, "DICOM"):
+        if header.get("SOPClassUID") in SEGMENTATIONS:
+            return []
         if "PixelData" not in header:
             kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
             if not len(header) or not kind or "Image Storage" in kind.name:
@@ -128,30 +175,16 @@ def _slices(path: Path, header: Any = None) -> list[Slice]:
 
 
 def _slice(path: Path, header: Any, frame: int) -> Slice:
-    # An enhanced file keeps a frame's attributes in groups of its own or in shared ones.
-    groups = [*header.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1]]
-    groups += header.get("SharedFunctionalGroupsSequence", [])
-
-    def value(name: str, sequence: str = "") -> Any:
-        places = [item for group in groups for item in group.get(sequence) or []] if sequence else []
-        return next((place.get(name) for place in [*places, header] if place.get(name) not in (None, "")), None)
-
+    value = partial(frame_value, header, frame)
     position = value("ImagePositionPatient", "PlanePositionSequence")
     axes = value("ImageOrientationPatient", "PlaneOrientationSequence")
     steps = value("PixelSpacing", "PixelMeasuresSequence")
     spacing = (float(steps[1]), float(steps[0])) if steps else None
     shape = (int(header.Columns), int(header.Rows))
-    words = value("FrameType", "MRImageFrameTypeSequence") or value("ImageType") or []
-    kind = tuple(str(word).upper() for word in ([words] if isinstance(words, str) else words))
+    kind = _words(value("FrameType", "MRImageFrameTypeSequence") or value("ImageType"))
+    marks = {*kind, *_words(value("ImageType")), *_siemens_image_type([*_groups(header, frame), header])}
     component = _component(header, value("ComplexImageComponent", "MRImageFrameTypeSequence"), kind)
     echo = str(value("EffectiveEchoTime", "MREchoSequence") or value("EchoNumbers"))
-    clocks = (
-        value("TemporalPositionIndex", "FrameContentSequence") or value("TemporalPositionIdentifier"),
-        value("AcquisitionNumber"),
-        value("TriggerTime"),
-        value("InstanceNumber"),
-        frame,
-    )
     slope = value("RescaleSlope", "PixelValueTransformationSequence") or 1
     if is_dose(header):
         slope = dose_scaling(header)
@@ -163,20 +196,91 @@ def _slice(path: Path, header: Any, frame: int) -> Slice:
         frame,
         series=(str(header.get("SeriesInstanceUID", "")), shape, kind, component, echo),
         number=int(value("SeriesNumber") or 0),
-        time=tuple(float(clock or 0) for clock in clocks),
+        clocks=_clocks(header, frame),
         shape=shape,
         spacing=spacing,
         position=None if position is None else np.array(position, float).reshape(3),
         axes=None if axes is None else np.array(axes, float).reshape(2, 3),
         slope=float(slope),
         intercept=float(value("RescaleIntercept", "PixelValueTransformationSequence") or 0),
-        mosaic="MOSAIC" in kind,
+        mosaic=_is_mosaic(header, marks),
         component=component,
         units=str(value("RescaleType", "PixelValueTransformationSequence") or "").lower(),
-        distortion_corrected=bool({"DIS2D", "DIS3D"} & set(kind)),
+        distortion_corrected=bool({"DIS2D", "DIS3D"} & marks),
         dose=is_dose(header),
         frame_of_reference=frame_digest(header.get("FrameOfReferenceUID")),
     )
+
+
+def _words(value: Any) -> tuple[str, ...]:
+    """Of a code string. A private one comes as bytes from a file that does not state its type."""
+    text = value.decode("latin-1") if isinstance(value, bytes) else value or []
+    return tuple(str(word).strip("\0 ").upper() for word in (text.split("\\") if isinstance(text, str) else text))
+
+
+def _private(place: Any, group: int, creator: str, element: int, usual_block: int = 0x10) -> Any:
+    """A vendor's attribute, in the block that it reserved, or in its usual one if the reservation was stripped."""
+    names = {tag & 0xFF: _words(place[tag].value) for tag in place.keys() if tag >> 8 == group << 8}  # noqa: SIM118
+    blocks = [block for block, name in names.items() if name == (creator.upper(),)]
+    blocks += [usual_block] * (usual_block not in names)
+    found = place.get(group << 16 | blocks[0] << 8 | element) if blocks else None
+    return None if found is None else found.value
+
+
+def _siemens_image_type(places: list[Any]) -> set[str]:
+    """Siemens' XA software keeps its own terms in (0021,xx75) and (0021,xx78), within (0021,xxFE) if enhanced."""
+    words: set[str] = set()
+    for place in places:
+        private = partial(_private, place, 0x0021, "SIEMENS MR SDI 02", usual_block=0x11)
+        words.update(*(_words(text) for text in map(private, (0x75, 0x78)) if not isinstance(text, int | float)))
+        inner = private(0xFE)
+        if isinstance(inner, bytes):  # a sequence that is not marked as one
+            words.update(word.decode() for word in re.findall(rb"DIS[23]D|MOSAIC", inner))
+        elif inner:
+            words |= _siemens_image_type(list(inner))
+    return words
+
+
+def _is_mosaic(header: Any, marks: set[str]) -> bool:
+    """Whether slices are tiled in one picture: by the image type, or by Siemens' or United Imaging's count of them."""
+    maker = str(header.get("Manufacturer", "")).upper()
+    united = maker.startswith(("UIH", "UNITED IMAGING"))
+    if any("MOSAIC" in word for word in marks) or "VFRAME" in marks or (united and "GRID" in marks):
+        return True
+    if united:
+        count = _private(header, 0x0065, "Image Private Header", 0x50)
+    else:
+        count = _private(header, 0x0019, "SIEMENS MR HEADER", 0x0A) if "SIEMENS" in maker else None
+    if isinstance(count, bytes):
+        count = count.strip(b"\0 ") if united else int.from_bytes(count[:2], "little")
+    return float(count or 0) > 1
+
+
+def _clocks(header: Any, frame: int) -> Clocks:
+    value = partial(frame_value, header, frame)
+    stamps = [value(f"Frame{name}DateTime", "FrameContentSequence") for name in ("Acquisition", "Reference")]
+    acquired = [_moment(str(stamp)[:8], str(stamp)[8:]) for stamp in [*stamps, value("AcquisitionDateTime")] if stamp]
+    acquired.append(_moment(value("AcquisitionDate"), value("AcquisitionTime")))
+    return Clocks(
+        float(value("TemporalPositionIndex", "FrameContentSequence") or value("TemporalPositionIdentifier") or 0),
+        next(filter(None, acquired), None),
+        float(value("AcquisitionNumber") or 0),
+        float(value("NominalCardiacTriggerDelayTime", "CardiacSynchronizationSequence") or value("TriggerTime") or 0),
+        _moment(value("ContentDate"), value("ContentTime")),
+        float(value("InstanceNumber") or 0),
+    )
+
+
+def _moment(date: Any, time: Any) -> Moment | None:
+    """From YYYYMMDD and HHMMSS.F, of which the end may be left out, with any offset from UTC (PS3.5, 6.2)."""
+    if not (found := _TIME.fullmatch(str(time or "").strip().replace(":", ""))):
+        return None
+    hours, minutes, seconds, zone = (float(part or 0) for part in found.groups())
+    try:
+        day = datetime.date.fromisoformat(str(date).replace(".", "")).toordinal()
+    except ValueError:
+        day = None
+    return Moment(day, 3600 * (hours - int(zone / 100)) + 60 * (minutes - math.fmod(zone, 100)) + seconds)
 
 
 def _component(header: Any, stated: str | None, kind: tuple[str, ...]) -> str:

@@ -1,5 +1,6 @@
 """RT Structure Sets (PS3.3, C.8.8.5 and C.8.8.6)."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +10,10 @@ from ....._inputs.image import frame_digest
 from ...common.messages import Facts, parsing
 from ...common.structure import Contour, Structure
 from ..format import Format
-from .files import is_dicom
+from .files import is_of_class
 
 _STORAGE = "1.2.840.10008.5.1.4.1.1.481.3"
-_CLOSED = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR")
 _UNDEFINED_LENGTH, _FARTHEST = 0xFFFFFFFF, 1e4  # the latter in mm
-
-
-def is_structure_set(path: Path, start: bytes) -> bool:
-    if not (is_dicom(start) and _STORAGE.encode() in start):  # plans and doses may name that class too
-        return False
-    import pydicom
-
-    with parsing(path, "DICOM"), path.open("rb") as file:
-        header = pydicom.filereader.read_partial(file, lambda tag, *_: tag > 0x00080016, force=True)
-        return header.get("SOPClassUID", _STORAGE) == _STORAGE
 
 
 def read_structure_set(path: Path) -> Any:
@@ -48,12 +38,16 @@ def _structures(path: Path) -> list[Structure]:
 
 
 def _structure(roi: Any, items: list[Any]) -> Structure:
-    shapes = [(item.ContourGeometricType, contour_corners(item)) for item in items if "ContourData" in item]
+    shapes = [(str(one.ContourGeometricType).upper(), contour_corners(one)) for one in items if "ContourData" in one]
+    # Whatever is no point and not open encloses an area, also INTERPOLATED_PLANAR, which is outside the standard.
+    closed = [(kind, ends) for kind, ends in shapes if not kind.startswith(("POINT", "OPEN")) and len(ends) > 2]
     return Structure(
         str(roi.get("ROIName") or "").strip() or f"ROI {roi.ROINumber}",
-        [corners for kind, corners in shapes if kind in _CLOSED and len(corners) > 2],
-        np.concatenate([np.zeros((0, 3)), *(corners for kind, corners in shapes if kind == "POINT")]),
         frame_digest(roi.get("ReferencedFrameOfReferenceUID")),
+        contours=[corners for _, corners in closed],
+        exclusive=[kind.endswith("XOR") for kind, _ in closed],
+        open_contours=sum(kind.startswith("OPEN") for kind, _ in shapes),
+        points=np.concatenate([np.zeros((0, 3)), *(corners for kind, corners in shapes if kind == "POINT")]),
     )
 
 
@@ -76,7 +70,7 @@ def _facts(path: Path) -> Facts:
 
 RTSTRUCT = Format(
     "RTSTRUCT",
-    is_structure_set,
+    partial(is_of_class, (_STORAGE,)),
     structures=_structures,
     facts=_facts,
     instead="a DICOM structure set, not {wanted}: give it as a mask or a target, or open it with read_structure.",

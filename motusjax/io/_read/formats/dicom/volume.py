@@ -10,14 +10,15 @@ from ...common.messages import log, parsing
 from ...common.stack import Stack
 from ..itk import load
 from .dose import evenly_spaced
-from .files import Slice
+from .files import Moment, Slice
 
 _SAME_PLACE = 0.01  # mm
+_DAY = 86400.0  # s
 
 
 def volumes(path: Path, slices: list[Slice]) -> Stack:
     first = slices[0]
-    if first.mosaic:
+    if any(item.mosaic for item in slices):
         raise ValueError(f"{path} is a mosaic of slices: convert it to NIfTI, for example with dcm2niix.")
     if first.spacing and any(not item.spacing or not np.allclose(item.spacing, first.spacing, 1e-3) for item in slices):
         raise ValueError(f"{path} has slices whose pixels differ in size: pass the slices of one volume.")
@@ -50,7 +51,30 @@ def _planes(path: Path, slices: list[Slice], normal: Float[np.ndarray, " 3"]) ->
             f"{path} has {counts[-1]} images at some slice positions and {counts[0]} at others: files are missing. "
             "Copy the whole series."
         )
-    return [sorted((slices[i] for i in group), key=lambda item: item.time) for group in groups]
+    return [_in_order_of_time([slices[i] for i in group]) for group in groups]
+
+
+def _in_order_of_time(slices: list[Slice]) -> list[Slice]:
+    """By the first clock that tells them apart. Instance numbers come last, since any export may deal them anew."""
+    position, acquired, acquisition, trigger, created, instance = zip(*(item.clocks for item in slices), strict=True)
+    # Evenly spaced triggers of one acquisition are the phases of a gated cine, each gathered from many heartbeats.
+    steps = np.diff(np.sort(trigger))
+    gated = len(set(acquisition)) == 1 and len(steps) and np.ptp(steps) < steps.min() / 2
+    clocks = [position, *([trigger] if gated else []), _seconds(acquired), acquisition, trigger, _seconds(created)]
+    return [slices[i] for i in np.lexsort([*clocks, instance, [item.frame for item in slices]][::-1])]
+
+
+def _seconds(moments: tuple[Moment | None, ...]) -> Float[np.ndarray, " n"]:
+    """On one axis of time, or zeros unless all are known."""
+    known = [moment for moment in moments if moment is not None]
+    if len(known) < len(moments):
+        return np.zeros(len(moments))
+    days, seconds = [moment.day for moment in known], np.array([moment.seconds for moment in known])
+    if None not in days and len(set(days)) > 1:
+        return _DAY * (np.array(days) - days[0]) + seconds
+    # The date may be absent, or stay the same past midnight. A scan starts after the longest pause around the clock.
+    ordered = np.sort(seconds % _DAY)
+    return (seconds % _DAY - ordered[np.diff(ordered, prepend=ordered[-1] - _DAY).argmax()]) % _DAY
 
 
 def _uneven(gaps: Float[np.ndarray, " n"]) -> bool:

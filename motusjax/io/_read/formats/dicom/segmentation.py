@@ -1,0 +1,182 @@
+"""Segmentation objects (PS3.3, A.51 and C.8.20): binary, fractional and label maps.
+
+highdicom decodes the frames. They are placed here, since a file may leave out its empty slices without saying how far
+apart its slices are, and these may be uneven.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ....._inputs.image import Image, frame_digest
+from ...common.messages import Facts, naming, parsing
+from ...common.stack import Stack
+from ...common.structure import SAME_PLANE, Heights, Structure, distinct, even_step, slabs, thinnest_gap
+from ..format import Format
+from .files import SEGMENTATIONS, frame_value, is_dicom, is_of_class
+
+_START = 4096  # bytes, within which a file names its class
+_SLICE_SIZES = ("SpacingBetweenSlices", "SliceThickness")
+
+
+@dataclass(frozen=True)
+class _Segmentation:
+    """The segments of a file, by their numbers, on one grid with an empty plane at either end.
+
+    Attributes:
+        marked: For each slice on which a segment has pixels, their indices in the flattened slice.
+        slices: For each plane of the grid, the slice that it shows, or -1.
+    """
+
+    names: dict[int, str]
+    marked: dict[int, dict[int, Int[np.ndarray, " n"]]]
+    slices: Int[np.ndarray, " planes"]
+    shape: tuple[int, int]
+    spacing: Float[np.ndarray, " 3"]
+    origin: Float[np.ndarray, " 3"]
+    axes: Float[np.ndarray, "3 3"]
+    frame_of_reference: str | None
+
+    def stack(self, labels: dict[int, int], margin: bool = True) -> Stack:
+        """With each of these segments painted in its label."""
+        voxels = np.zeros((np.prod(self.shape), len(self.slices)), np.min_scalar_type(max(labels.values())))
+        for number, label in labels.items():
+            for own, pixels in self.marked[number].items():
+                voxels[np.ix_(pixels, self.slices == own)] = label
+        first, last = (0, len(self.slices) - 1) if margin else np.flatnonzero(self.slices >= 0)[[0, -1]]
+        array, origin = voxels.reshape(1, *self.shape, -1), self.origin + first * self.spacing[2] * self.axes[2]
+        return Stack(array[..., first : last + 1], self.spacing, origin, self.axes, 1, self.frame_of_reference)
+
+    def mask(self, number: int) -> Image:
+        return self.stack({number: 1}).image(0)
+
+
+def lone_segmentation(folder: Path) -> Path | None:
+    """The segmentation that is a folder's only DICOM file, as archives deliver one."""
+    found = None
+    for path in filter(Path.is_file, folder.glob("**/*")):
+        with path.open("rb") as file:
+            start = file.read(_START)
+        if is_dicom(start):
+            if found or not is_of_class(SEGMENTATIONS, path, start):
+                return None
+            found = path
+    return found
+
+
+def _read(path: Path) -> _Segmentation:
+    import highdicom
+    import pydicom
+
+    with parsing(path, "DICOM SEG"):
+        header = pydicom.dcmread(path, force=True)
+        if "PixelData" not in header:
+            raise EOFError("it ends before its pixels")
+        frames = range(int(header.get("NumberOfFrames") or 1))
+        if len(frames) > max(len(header.get("PerFrameFunctionalGroupsSequence") or []), 1):
+            raise ValueError("it has more frames than positions")
+        places = [_place(header, frame) for frame in frames]
+        names, digest = _names(header), frame_digest(header.get("FrameOfReferenceUID"))
+        stated = [frame_value(header, 0, name, "PixelMeasuresSequence") for name in _SLICE_SIZES]
+        stated = [abs(float(size)) for size in stated if size and float(size)]
+    if not all(len(place) == 11 and np.isfinite(place).all() for place in places):
+        raise ValueError(f"{path} does not say where its segments lie in the patient: export them on an MR series.")
+    positions, directions, pixel = np.split(np.array(places), [3, 9], axis=1)
+    axes = np.vstack([directions[0].reshape(2, 3), np.cross(*directions[0].reshape(2, 3))])
+    offsets = (positions - positions[0]) @ axes.T
+    if np.ptp(np.c_[directions, pixel], axis=0).max() > 1e-3 or np.abs(offsets[:, :2]).max() > 2 * SAME_PLANE:
+        raise ValueError(f"{path} has segments on slices that form no single stack: export them on one series.")
+    heights = distinct(offsets[:, 2])
+    with naming(path):
+        planes, slices = slabs(heights, _slice_spacing(heights, stated))
+
+    marked: dict[int, dict[int, np.ndarray]] = {number: {} for number in names}
+    repeated = False
+    with parsing(path, "DICOM SEG"):
+        image = highdicom.Image.from_dataset(header, copy=False)
+        for frame in frames:
+            own = int(np.abs(heights - offsets[frame, 2]).argmin())
+            for number, pixels in _marks(header, frame, image.get_stored_frame(frame + 1).T).items():
+                repeated |= own in marked[number] and not np.array_equal(marked[number][own], pixels)
+                marked[number][own] = pixels
+    if repeated:
+        raise ValueError(f"{path} has a segment more than once on a slice, as over time: export a single phase.")
+    if not any(marked.values()):
+        raise ValueError(f"{path} marks no voxel in any segment: export it again with the segments selected.")
+    spacing, origin = np.r_[pixel[0, ::-1], planes[1] - planes[0]], positions[0] + planes[0] * axes[2]
+    return _Segmentation(names, marked, slices, (header.Columns, header.Rows), spacing, origin, axes, digest)
+
+
+def _place(header: Any, frame: int) -> Float[np.ndarray, " 11"]:
+    """A frame's position, orientation and pixel spacing in a row."""
+    value = partial(frame_value, header, frame)
+    position = value("ImagePositionPatient", "PlanePositionSequence") or []
+    axes = value("ImageOrientationPatient", "PlaneOrientationSequence") or []
+    return np.array([*position, *axes, *(value("PixelSpacing", "PixelMeasuresSequence") or [])], float)
+
+
+def _names(header: Any) -> dict[int, str]:
+    """Labels need not differ, so those that are shared get their segment's number."""
+    labels = {int(one.SegmentNumber): str(one.get("SegmentLabel") or "").strip() for one in header.SegmentSequence}
+    if header.SegmentationType == "LABELMAP":
+        labels.pop(_background(header), None)
+    uses = Counter(labels.values())
+    return {n: label if label and uses[label] == 1 else f"{label or 'Segment'} {n}" for n, label in labels.items()}
+
+
+def _background(header: Any) -> int:
+    return int(header.get("PixelPaddingValue") or 0)
+
+
+def _marks(header: Any, frame: int, values: Int[np.ndarray, "x y"]) -> dict[int, Int[np.ndarray, " n"]]:
+    """The pixels of each segment that has any in this frame. A fractional one has those of at least a half."""
+    if header.SegmentationType == "LABELMAP":
+        return {int(n): np.flatnonzero(values == n) for n in np.unique(values) if n != _background(header)}
+    full = int(header.MaximumFractionalValue) if header.SegmentationType == "FRACTIONAL" else 1
+    number = frame_value(header, frame, "ReferencedSegmentNumber", "SegmentIdentificationSequence")
+    return {int(number): pixels} if len(pixels := np.flatnonzero(values >= full / 2)) else {}
+
+
+def _slice_spacing(heights: Heights, stated: list[float]) -> float:
+    """What the file states, if its slices agree. Their own gaps come second, as they may span slices left out."""
+    if step := next(filter(None, (even_step(heights, size) for size in stated)), None):
+        return step
+    own = thinnest_gap(heights)
+    # Slices may overlap or have gaps, but a gap as wide as a slice is one that was left out.
+    if own and (not stated or own < 2 * stated[0]):
+        return own
+    return stated[0] if stated else 1.0
+
+
+def _structures(path: Path) -> list[Structure]:
+    read = _read(path)
+    return [
+        Structure(name, read.frame_of_reference, voxels=partial(read.mask, number) if read.marked[number] else None)
+        for number, name in read.names.items()
+    ]
+
+
+def _labels(read: _Segmentation) -> Stack:
+    """As an image: the segments' numbers, of which the highest shows where they overlap."""
+    return read.stack({number: number or max(read.names) + 1 for number in sorted(read.names)}, margin=False)
+
+
+def _facts(path: Path) -> Facts:
+    read = _read(path)
+    return _labels(read).facts() | {
+        f"segment {number}": f"{name}: {len(read.marked[number])} slices" for number, name in read.names.items()
+    }
+
+
+SEG = Format(
+    "DICOM SEG",
+    partial(is_of_class, SEGMENTATIONS),
+    stack=lambda path: _labels(_read(path)),
+    structures=_structures,
+    facts=_facts,
+)
