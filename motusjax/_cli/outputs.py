@@ -9,7 +9,7 @@ from pathlib import Path
 from ..io._read.common.text import header_lines
 from ..io._read.formats import START
 from ..io._read.formats.dicom import is_dicom
-from ..io._read.formats.dicom.structures import is_structure_set
+from ..io._read.formats.dicom.files import DOSE, PLAN, SEGMENTATIONS, STRUCTURE_SET, find_series, is_of_class
 
 Inputs = Iterable[Path | None]
 _PAIRED = (".cfl", ".hdr", ".img")
@@ -66,7 +66,9 @@ def _parts(path: Path) -> Iterator[Path]:
     if path.is_dir():
         yield from filter(_is_dicom, path.rglob("*"))
         return
-    if _is_dicom(path) and not is_structure_set(path, _start(path, START)):
+    if is_of_class((DOSE,), path, start := _start(path, START)):
+        yield from (plane.path for series in find_series(path) for plane in series)
+    elif is_dicom(start) and not is_of_class((STRUCTURE_SET, PLAN, *SEGMENTATIONS), path, start):
         yield from filter(_is_dicom, path.parent.iterdir())
     stem = path.with_suffix("") if path.suffix.lower() in _PAIRED else path
     if stem != path or not path.exists():

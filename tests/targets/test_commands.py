@@ -138,10 +138,10 @@ def test_irregular_breathing_has_a_period_and_noise_has_none(seed):
 
 
 def test_the_accumulated_dose_as_an_rtdose(run):
-    for output in ("total.nii", "total.dcm", "out --format rtdose"):
+    for output in ("total.nii", "total.dcm", "total.dcm --force", "out --format rtdose"):
         assert run(f"warp result.h5 dose.dcm --accumulate -o {output}").code == 0
     for path in ("total.dcm", "out/dose-accumulated.dcm"):
-        np.testing.assert_allclose(mj.io.read_image(path).array, mj.io.read_image("total.nii").array, atol=1e-5)
+        np.testing.assert_allclose(mj.io.read_image(path).array, mj.io.read_image("total.nii").array, atol=60 / 1e5)
         assert pydicom.dcmread(path).FrameOfReferenceUID == scenes.FRAME
     assert run("warp result.h5 total.nii --accumulate -o again.dcm").refused("--dicom")
     assert run("warp result.h5 total.nii --accumulate -o again.dcm --dicom rs.dcm").code == 0

@@ -343,7 +343,7 @@ def test_a_dose_of_one_plane_or_of_zeros_is_written_and_a_negative_one_is_not(tm
     for factor in (0, 1):
         dose = mj.Image(factor * np.abs(plane.array), plane.spacing, plane.geometry)
         io.write_dose(dose, tmp_path / "out", dicom=source, registered=True)
-        np.testing.assert_allclose(io.read_image(tmp_path / "out").array, dose.array, atol=1e-6)
+        np.testing.assert_allclose(io.read_image(tmp_path / "out").array, dose.array, atol=dose.array.max() / 1e5)
         np.testing.assert_allclose(places(io.read_image(tmp_path / "out")), places(dose), atol=1e-4)
     with pytest.raises(ValueError, match="negative"):
         io.write_dose(mj.Image(-dose.array, dose.spacing, dose.geometry), tmp_path / "out", dicom=source)

@@ -18,7 +18,8 @@ from .._read.formats.dicom import DICOM, RTSTRUCT, SEG, image_parts
 from .._read.formats.dicom.dose import is_dose
 from ._dicom_object import decimals, instances, item, new_series
 
-_LARGEST = 2e9  # stored value: just within 31 bits, as some programs read the 32 as signed
+# Of 16 bits, which resolve 1 mGy in 60 Gy. The standard also allows 32, but dciodvfy cannot check such a file.
+_LARGEST = 65535
 
 
 def write_dose(dose: Image, path: PathLike, *, dicom: PathLike | Sequence[PathLike], registered: bool = False) -> None:
@@ -60,11 +61,11 @@ def write_dose(dose: Image, path: PathLike, *, dicom: PathLike | Sequence[PathLi
             Rows=values.shape[1],
             SamplesPerPixel=1,
             PhotometricInterpretation="MONOCHROME2",
-            BitsAllocated=32,
-            BitsStored=32,
-            HighBit=31,
+            BitsAllocated=16,
+            BitsStored=16,
+            HighBit=15,
             PixelRepresentation=0,
-            PixelData=np.round(values.T.astype(float) / float(file.DoseGridScaling)).astype("<u4").tobytes(),
+            PixelData=np.round(values.T.astype(float) / float(file.DoseGridScaling)).astype("<u2").tobytes(),
         )
     )
     if values.shape[2] > 1:

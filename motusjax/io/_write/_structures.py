@@ -24,12 +24,12 @@ from .._frames import chosen_frames, trusted_frames
 from .._patient import Patient
 from .._read.common.structure import (
     SAME_PLANE,
-    THICKEST,
     Heights,
     axes_of,
     distinct,
-    even_step,
     heights_of,
+    slices_through,
+    step_for,
     thinnest_gap,
 )
 from ._dicom_object import item, new_series
@@ -149,20 +149,8 @@ def _slices(region: Region, reference: Image, source: StructureSource) -> tuple[
     heights = distinct(np.concatenate([[], *found]))
     if not len(heights):
         return own, None
-    thinnest = thinnest_gap(heights) or own.spacing[2]
-    step = even_step(heights, thinnest)
-    if len(heights) == 1:
-        heights = heights[0] + np.array([0, thinnest])
-    # A gap as wide as the next is a thicker slice, on which no contour can be added. Others span several slices.
-    gaps = np.diff(heights)
-    beside = np.array([np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf]])
-    thick = (np.abs(beside - gaps) < SAME_PLANE).any(0) & (gaps <= THICKEST)
-    counts = np.where(thick, 1, np.maximum(np.round(gaps / (step or np.minimum(beside.min(0), gaps))), 1)).astype(int)
-    if step is None:
-        counts[np.abs(gaps / counts - beside.min(0)) > SAME_PLANE] = 1
-    slices = np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], heights)
-    # Uneven slices fall between the planes, which then have to be fine enough to interpolate.
-    spacing = np.r_[own.spacing[:2], step or min(thinnest / 2, own.spacing[2])]
+    slices = slices_through(heights, thinnest_gap(heights) or own.spacing[2])
+    spacing = np.r_[own.spacing[:2], step_for(slices)]
     origin = origin + (heights[0] - origin @ axes[2]) * axes[2]
     planes = Voxels(own.shape, spacing[:, None] * axes @ np.linalg.inv(patient.axes), patient.along_axes(origin))
     return planes, (slices - heights[0]) / spacing[2]

@@ -15,7 +15,7 @@ Section = Bool[np.ndarray, "x y"]
 
 # In mm: contours this close share a plane; the finest and the usual pixel; the slab of a file with a single plane.
 SAME_PLANE, _FINEST, _USUAL, _LONE_SLAB = 0.1, 0.25, 1.0, 3.0
-THICKEST = 15.0  # mm: planes further apart are no neighbouring slices
+_THICKEST = 15.0  # mm: planes further apart are no neighbouring slices
 _FEWEST_ACROSS, _MOST_ACROSS = 64, 256  # pixels
 _MOST_PLANES = 8192  # two metres at the finest step
 _MOST_OVERLOOKED = 3  # slices in a row, by someone who contours every slice
@@ -30,6 +30,7 @@ class Structure:
         contours: Its closed polygons.
         exclusive: For each, whether it is marked to be combined by exclusive or.
         open_contours: How many lines it has, which enclose nothing.
+        automatic: Whether a program drew it, which skips no slice.
         points: Its marked points, such as an isocentre.
         voxels: Makes its mask, if it is a segment. Those of one file share a grid.
     """
@@ -39,6 +40,7 @@ class Structure:
     contours: list[Contour] = field(default_factory=list)
     exclusive: list[bool] = field(default_factory=list)
     open_contours: int = 0
+    automatic: bool = False
     points: Float[np.ndarray, "P 3"] = field(default_factory=lambda: np.zeros((0, 3)))
     voxels: Callable[[], Image] | None = None
 
@@ -57,7 +59,7 @@ def mask_of(structure: Structure, others: list[Structure]) -> Image:
         log.warning("Leaving out %d open contours of %r.", structure.open_contours, structure.name)
     levels = np.array([contour[:, 2].mean() for contour in contours])
     heights = distinct(levels)
-    planes, drawn = slabs(heights, _slice_spacing(heights, [heights_of([one], axes[2]) for one in others]))
+    planes, drawn = slabs(heights, _slices_of(heights, [heights_of([one], axes[2]) for one in others]))
 
     corners = np.concatenate(contours)[:, :2]
     width = np.ptp(corners, axis=0).max()
@@ -70,7 +72,8 @@ def mask_of(structure: Structure, others: list[Structure]) -> Image:
         polygons = [(contours[n][:, :2] - origin) / pixel for n in members]
         sections.append(_section(polygons, np.array(structure.exclusive)[members], counts, _FINEST / pixel))
     voxels = np.stack([*sections, np.zeros(counts, bool)], -1)[..., drawn]
-    _fill_skipped(structure.name, voxels, planes, drawn, heights, sections)
+    if not structure.automatic:
+        _fill_skipped(structure.name, voxels, planes, drawn, heights, sections)
     if not voxels.any():
         raise ValueError(f"The contours of {structure.name!r} enclose nothing: draw it again.")
     centre = np.r_[origin + counts // 2 * pixel, planes[len(planes) // 2]] @ axes
@@ -102,7 +105,7 @@ def heights_of(structures: list[Structure], normal: Float[np.ndarray, " 3"]) -> 
 
 
 def thinnest_gap(heights: Heights) -> float | None:
-    return min((float(gap) for gap in np.diff(heights) if gap <= THICKEST), default=None)
+    return min((float(gap) for gap in np.diff(heights) if gap <= _THICKEST), default=None)
 
 
 def even_step(heights: Heights, about: float) -> float | None:
@@ -117,27 +120,55 @@ def even_step(heights: Heights, about: float) -> float | None:
     return float(step) if np.ptp(off) < 1.5 * SAME_PLANE and abs(step - about) < 1.5 * SAME_PLANE else None
 
 
-def _slice_spacing(own: Heights, others: list[Heights]) -> float:
-    """The thinnest of any structure whose even slices include its own planes, as it may be drawn on only some."""
-    spacings = sorted((gap, n) for n, heights in enumerate(others) if (gap := thinnest_gap(heights)))
-    steps = (even_step(distinct(np.r_[own, others[n]]), gap) for gap, n in spacings)
-    return next(filter(None, steps), None) or thinnest_gap(own) or (spacings[0][0] if spacings else _LONE_SLAB)
+def _slices_of(own: Heights, others: list[Heights]) -> Heights:
+    """The slices of a structure's series, as it and those that share its planes show them."""
+    known = [own]
+    for heights in filter(len, others):
+        beside = own[(own > heights[0] - SAME_PLANE) & (own < heights[-1] + SAME_PLANE)]
+        if len(beside) and np.abs(beside[:, None] - heights).min(1).max() < SAME_PLANE:
+            known.append(heights)
+    heights = distinct(np.concatenate(known))
+    thinnest = thinnest_gap(heights) or min(filter(None, map(thinnest_gap, others)), default=_LONE_SLAB)
+    return slices_through(heights, thinnest)
 
 
-def slabs(heights: Heights, thinnest: float) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-    """Evenly spaced planes, and for each the number of the drawn plane whose slab it lies in, or -1."""
-    gaps = np.diff(heights) if len(heights) > 1 else np.array([thinnest])
-    if step := even_step(heights, thinnest):
-        reach = np.full(len(gaps), step / 2)
-    else:
-        # On uneven slices a slab reaches halfway to the next, unless that gap is far wider than those beside it.
-        step = max(thinnest / 4, _FINEST)
-        slices = np.r_[thinnest, np.where(gaps > THICKEST, thinnest, gaps), thinnest]
-        beside = np.maximum(slices[:-2], slices[2:])
-        reach = np.where(gaps > 1.5 * beside, beside, gaps) / 2
-    if np.ptp(heights) / step > _MOST_PLANES:
-        raise ValueError(f"Its planes span {np.ptp(heights):.0f} mm in steps of {step:.2g} mm: export it again.")
-    below, above = np.r_[reach[0], reach][: len(heights)], np.r_[reach, reach[-1]][: len(heights)]
+def slices_through(heights: Heights, thinnest: float, *, stated: bool = False) -> Heights:
+    """All the slices from the first of `heights` to the last, and at least two.
+
+    Equal gaps in a row are thicker slices, unless `thinnest` is `stated` to be the spacing and fits them.
+    """
+    if len(heights) == 1:
+        return heights[0] + np.array([0, thinnest])
+    if np.ptp(heights) / thinnest > _MOST_PLANES:
+        raise ValueError(f"Its planes span {np.ptp(heights):.0f} mm in steps of {thinnest:.2g} mm: export it again.")
+    gaps = np.diff(heights)
+    thick = (np.abs(np.diff(gaps)) < 1.5 * SAME_PLANE) & (gaps[1:] > 1.5 * thinnest) & (gaps[1:] <= _THICKEST)
+    if (step := even_step(heights, thinnest)) and (stated or not thick.any()):
+        numbers = np.r_[0, np.round(gaps / step).cumsum()]
+        return np.interp(np.arange(numbers[-1] + 1), numbers, heights)
+    # On uneven slices, a gap far wider than those beside it is filled from both sides, each at its own spacing.
+    beside, slices = np.r_[thinnest, np.where(gaps > _THICKEST, thinnest, gaps), thinnest], [heights]
+    for n in np.flatnonzero(gaps > 1.5 * np.maximum(beside[:-2], beside[2:])):
+        for start, step in ((heights[n], beside[n]), (heights[n + 1], -beside[n + 2])):
+            slices.append(start + step * np.arange(1, (gaps[n] / 2 + SAME_PLANE / 2) / abs(step)))
+    return distinct(np.concatenate(slices))
+
+
+def step_for(slices: Heights) -> float:
+    """The spacing of even planes: that of the slices, or if these are uneven one fine enough to tell them apart."""
+    gaps = np.diff(slices)
+    even = np.ptp(slices - gaps.mean() * np.arange(len(slices))) < 2 * SAME_PLANE
+    return float(gaps.mean() if even else max(gaps.min() / 4, _FINEST))
+
+
+def slabs(heights: Heights, slices: Heights) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+    """Evenly spaced planes, and for each the number of the one of `heights` whose slab it lies in, or -1.
+
+    A slab reaches halfway to the next of `slices`.
+    """
+    own, reach = np.abs(heights[:, None] - slices).argmin(1), np.pad(np.diff(slices), 1, "edge") / 2
+    below, above = reach[own], reach[own + 1]
+    step = step_for(slices[max(own[0] - 1, 0) : own[-1] + 2])
     planes = heights[0] + step * np.arange(-int(below[0] / step) - 1, (np.ptp(heights) + above[-1]) / step + 1)
     nudged = planes + 1e-4  # a plane midway between two slabs belongs to the upper one
     nearest = np.abs(nudged[:, None] - heights).argmin(1)
@@ -208,8 +239,8 @@ def _fill_skipped(
 def _parts_lobes(gaps: Float[np.ndarray, " n"], index: int, thickness: float) -> bool:
     """Whether a gap is too wide for skipped slices, to judge by how the structure is contoured on either side."""
     gap, beside = gaps[index], [gaps[n] for n in (index - 1, index + 1) if 0 <= n < len(gaps)]
-    if gap > THICKEST:
-        return gap > 2 * THICKEST or not any(gap / 2 <= other <= 2 * gap for other in beside)
+    if gap > _THICKEST:
+        return gap > 2 * _THICKEST or not any(gap / 2 <= other <= 2 * gap for other in beside)
     every_slice = len(beside) == 2 and max(beside) < 1.5 * thickness
     return every_slice and round(gap / thickness) - 1 > _MOST_OVERLOOKED
 

@@ -23,6 +23,8 @@ _COMPONENTS = {
     "real": ("REAL", "R"),
     "imaginary": ("IMAGINARY", "I"),
 }
+# SOP classes.
+DOSE, STRUCTURE_SET, PLAN = (f"1.2.840.10008.5.1.4.1.1.481.{n}" for n in (2, 3, 5))
 SEGMENTATIONS = ("1.2.840.10008.5.1.4.1.1.66.4", "1.2.840.10008.5.1.4.1.1.66.7")  # of bit planes, and of label maps
 _TIME = re.compile(r"(\d\d)(\d\d)?(\d\d(?:\.\d*)?)?([-+]\d{4})?")
 

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from ....._inputs.image import Image, frame_digest
 from ...common.messages import Facts, naming, parsing
 from ...common.stack import Stack
-from ...common.structure import SAME_PLANE, Heights, Structure, distinct, even_step, slabs, thinnest_gap
+from ...common.structure import SAME_PLANE, Heights, Structure, distinct, even_step, slabs, slices_through, thinnest_gap
 from ..format import Format
 from .files import SEGMENTATIONS, frame_value, is_dicom, is_of_class
 
@@ -93,7 +93,7 @@ def _read(path: Path) -> _Segmentation:
         raise ValueError(f"{path} has segments on slices that form no single stack: export them on one series.")
     heights = distinct(offsets[:, 2])
     with naming(path):
-        planes, slices = slabs(heights, _slice_spacing(heights, stated))
+        planes, slices = slabs(heights, slices_through(heights, _slice_spacing(heights, stated), stated=True))
 
     marked: dict[int, dict[int, np.ndarray]] = {number: {} for number in names}
     repeated = False

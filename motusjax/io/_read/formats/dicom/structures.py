@@ -10,9 +10,8 @@ from ....._inputs.image import frame_digest
 from ...common.messages import Facts, parsing
 from ...common.structure import Contour, Structure
 from ..format import Format
-from .files import is_of_class
+from .files import STRUCTURE_SET, is_of_class
 
-_STORAGE = "1.2.840.10008.5.1.4.1.1.481.3"
 _UNDEFINED_LENGTH, _FARTHEST = 0xFFFFFFFF, 1e4  # the latter in mm
 
 
@@ -47,6 +46,7 @@ def _structure(roi: Any, items: list[Any]) -> Structure:
         contours=[corners for _, corners in closed],
         exclusive=[kind.endswith("XOR") for kind, _ in closed],
         open_contours=sum(kind.startswith("OPEN") for kind, _ in shapes),
+        automatic=roi.get("ROIGenerationAlgorithm") == "AUTOMATIC",
         points=np.concatenate([np.zeros((0, 3)), *(corners for kind, corners in shapes if kind == "POINT")]),
     )
 
@@ -70,7 +70,7 @@ def _facts(path: Path) -> Facts:
 
 RTSTRUCT = Format(
     "RTSTRUCT",
-    partial(is_of_class, (_STORAGE,)),
+    partial(is_of_class, (STRUCTURE_SET,)),
     structures=_structures,
     facts=_facts,
     instead="a DICOM structure set, not {wanted}: give it as a mask or a target, or open it with read_structure.",
