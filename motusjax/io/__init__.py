@@ -7,6 +7,7 @@ from ._read._maps import read_mask, read_sensitivities
 from ._read._points import read_points
 from ._read._structures import read_structure
 from ._write._bids import write_confounds
+from ._write._dose import write_dose
 from ._write._export import export
 from ._write._kspace import write_kspace
 from ._write._nifti import write_image
@@ -26,6 +27,7 @@ __all__ = [
     "read_structure",
     "stream_kspace",
     "write_confounds",
+    "write_dose",
     "write_image",
     "write_kspace",
     "write_rigid_parameters",
