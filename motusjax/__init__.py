@@ -1,6 +1,8 @@
 """3D body motion straight from a sliver of MRI k-space and one reference image."""
 
 from . import coils, io, phantoms, trajectories
+from ._app.report.page import report
+from ._app.warping import accumulate, warp
 from ._calibration.corrections import Coils, Corrections
 from ._calibration.navigator import breathing_signal
 from ._core.gradient_check import GradientCheck, check_gradient
@@ -26,9 +28,6 @@ from ._motion.motion import Motion
 from ._operator.encoding import Encoding
 from ._operator.signal import signal
 from ._posterior.verdicts import Status
-from ._report.page import report
-from ._targets.dose import accumulate
-from ._targets.warping import warp
 from .phantoms._simulate import simulate
 
 __all__ = [

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import motusjax as mj
-from tests.app.cli.conftest import command  # noqa: F401
 from tests.app.targets.scenes import places
+from tests.cli.conftest import command  # noqa: F401
 from tests.test_docs import examples
 
 PAGE = Path(__file__).parents[1] / "docs" / "tutorial.md"

@@ -3,11 +3,10 @@
 import argparse
 from typing import Any
 
+from .._app.report.page import report
 from .._fit.result import load
-from .._report.page import report
-from .arguments import add_output, path
+from .arguments import add_output, add_target_options, path, targets_from
 from .console import say
-from .masks import add_target_options, targets_from
 from .outputs import output_file
 
 

@@ -9,17 +9,26 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .. import io
+from .._app.report.content import Content
+from .._app.targets import Target, point_target, targets_of
 from .._core.atomic import PathLike
 from .._core.kspace import KSpace
 from .._fit.result import Result, load
 from .._fit.tracker.tracker import Estimate, Tracker
 from .._models.low_rank import is_low_rank
-from .._report.content import Content
-from .._targets.target import Target, point_target, targets_of
 from ..io._patient import Patient
-from .arguments import add_kspace_options, given, kspace_options, path, seconds
+from .arguments import (
+    add_kspace_options,
+    add_mask_options,
+    add_target_options,
+    given,
+    kspace_options,
+    mask_from,
+    path,
+    seconds,
+    targets_from,
+)
 from .console import say
-from .masks import add_mask_options, add_target_options, mask_from, targets_from
 
 _log = logging.getLogger("motusjax")
 

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from .. import io
+from .._app.warping import accumulate, warp
 from .._core.image import Image, require_geometry
 from .._core.resources import progress_bar
 from .._fit.result import Result, load
 from .._motion.regions import looks_like_labels, split_labels
-from .._targets.dose import accumulate
-from .._targets.warping import warp
 from ..io._frames import chosen_frames
 from ..io._read._structures import structure_mask, structures_in, structures_named
 from ..io._read.formats import identify
-from ..io._read.formats.dicom import RTSTRUCT
+from ..io._read.formats.dicom.structures import RTSTRUCT
 from ..io._write._dose import dose_header, is_dose_file
 from ..io._write._folder import files_like, frame_path, warn_of_leftovers
 from ..io._write._nifti import NIFTI_ENDINGS

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import motusjax as mj
-from tests.app.cli.conftest import command  # noqa: F401
 from tests.calibration.scenes import ARRAY, BLANK, GRID, free_breathing, misfit, spokes, virtual, with_transient
+from tests.cli.conftest import command  # noqa: F401
 from tests.io import results
 from tests.io.scans import header, readout, write_raw
 from tests.truth import distance, motion_error

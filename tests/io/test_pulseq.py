@@ -118,7 +118,7 @@ def test_another_scan_s_or_a_damaged_sequence_is_refused(tmp_path, sequence):
 def test_the_command_takes_the_grid_from_the_sequence(tmp_path, sequence):
     from argparse import Namespace
 
-    from motusjax._cli.raw import read_grid
+    from motusjax._cli.reconstruct import read_grid
 
     given = Namespace(reference=None, field_of_view=None, select=None, trajectory=sequence)
     given.kspace = write_scan(tmp_path, samples())

@@ -8,8 +8,8 @@ import pytest
 import SimpleITK
 
 import motusjax as mj
-from tests.app.cli.conftest import command  # noqa: F401
 from tests.app.targets import scenes
+from tests.cli.conftest import command  # noqa: F401
 from tests.io import results
 
 CENTRE = np.array(results.PLACE.centre)

@@ -8,7 +8,8 @@ from ._images import read_image, read_stack
 from ._maps import read_labels
 from ._points import read_points
 from ._structures import structure_mask, structures_in, structures_named
-from .formats import FORMATS, Format, check_variable, identify
+from .formats import FORMATS, check_variable, identify
+from .formats.format import Format
 
 
 def read_targets(

@@ -13,8 +13,10 @@ from ..._core.atomic import PathLike, atomic_write
 from ..._core.image import Image, check_frame_of_reference, frame_digest, require_image
 from .._read.common.messages import log, parsing
 from .._read.formats import identify
-from .._read.formats.dicom import DICOM, RTSTRUCT, SEG, image_parts
+from .._read.formats.dicom import DICOM, image_parts
 from .._read.formats.dicom.dose import is_dose
+from .._read.formats.dicom.segmentation import SEG
+from .._read.formats.dicom.structures import RTSTRUCT
 from ._dicom_object import decimals, instances, item, new_series
 
 # Of 16 bits, which resolve 1 mGy in 60 Gy. The standard also allows 32, but dciodvfy cannot check such a file.

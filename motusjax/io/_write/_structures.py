@@ -13,8 +13,7 @@ from ..._core.atomic import PathLike, atomic_write
 from ..._core.image import Image, check_frame_of_reference, frame_of, in_frame_of_reference, require_image
 from ..._core.resources import progress_bar
 from ..._fit.result import Result, checked_result, troubled, verdicts
-from ..._motion.carry import resampled
-from ..._motion.contours import drawing_grid, keyhole, outlines
+from ..._motion.carry import drawing_grid, keyhole, outlines, resampled
 from ..._motion.motion import Motion
 from ..._motion.regions import Region, Voxels, region_of
 from .._frames import chosen_frames, trusted_frames

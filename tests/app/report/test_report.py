@@ -12,10 +12,10 @@ from PIL import Image
 from scipy.ndimage import map_coordinates
 
 import motusjax as mj
-from motusjax._report import viewer
-from motusjax._report.agreement import example_images
-from motusjax._report.content import Content
-from motusjax._report.pictures import FOLD_COLOUR
+from motusjax._app.report import viewer
+from motusjax._app.report.agreement import example_images
+from motusjax._app.report.content import Content
+from motusjax._app.report.pictures import FOLD_COLOUR
 from tests.io import results
 from tests.io.test_registration import write_series
 

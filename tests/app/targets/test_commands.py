@@ -9,10 +9,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import motusjax as mj
-from motusjax._targets.rhythm import rhythm_of
-from tests.app.cli.conftest import command  # noqa: F401
+from motusjax._app.targets import rhythm_of
 from tests.app.targets import scenes
 from tests.app.targets.scenes import ball, centre_of, gaussian, painted, places
+from tests.cli.conftest import command  # noqa: F401
 from tests.io import results
 
 CENTRE, SHIFTS = np.array(results.PLACE.centre), np.array([[0, 0, 0], [3.0, -2, 5]])

@@ -9,8 +9,8 @@ from pydicom import uid
 from pydicom.sr.codedict import codes
 
 from motusjax import io
-from tests.app.cli.conftest import command  # noqa: F401
 from tests.app.targets import scenes
+from tests.cli.conftest import command  # noqa: F401
 from tests.io.scans import OBLIQUE
 from tests.io.test_dicom import ORIGIN, numbers, save
 

@@ -14,7 +14,7 @@ import pytest
 import motusjax as mj
 from motusjax._core.arrays import changed
 from motusjax._fit.checkpoint import Checkpoint
-from tests.app.cli.conftest import command  # noqa: F401
+from tests.cli.conftest import command  # noqa: F401
 from tests.io import results
 from tests.truth import blob_scene
 

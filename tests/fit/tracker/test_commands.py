@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import motusjax as mj
-from tests.app.cli.conftest import command  # noqa: F401
+from tests.cli.conftest import command  # noqa: F401
 from tests.fit.low_rank import scenes
 from tests.io import results, scans
 

@@ -5,13 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from .._core.resources import progress_bar
-from .._fit.result import troubled, verdicts
+from ..._core.resources import progress_bar
+from ..._fit.result import troubled, verdicts
 from .content import Content
 from .markup import Markup, join, note, section, tag
-from .outlines import Outliner
-from .pictures import FOLD_COLOUR, JACOBIAN_COLOURS, JACOBIAN_RANGE, FrameRenderer, arrow_pitch, colours_of
-from .planes import Plane, planes_of
+from .pictures import (
+    FOLD_COLOUR,
+    JACOBIAN_COLOURS,
+    JACOBIAN_RANGE,
+    FrameRenderer,
+    Outliner,
+    Plane,
+    arrow_pitch,
+    colours_of,
+    planes_of,
+)
 
 # These bound the page's size and the time to make it.
 MOST_FRAMES, MOST_PIXELS = 300, 5_000_000

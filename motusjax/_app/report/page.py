@@ -5,31 +5,28 @@ import importlib.resources
 from collections.abc import Callable
 from typing import Any
 
-from .._core.atomic import PathLike, atomic_write
-from .._fit.result import Result, checked_result
-from .._motion.motion import Motion
-from .._targets.target import targets_of
-from . import sections
+from ..._core.atomic import PathLike, atomic_write
+from ..._fit.result import Result, checked_result
+from ..._motion.motion import Motion
+from ..targets import targets_of
 from .agreement import agreement
-from .components import components
 from .content import Content
 from .markup import Markup, tag
-from .targets import targets
-from .uncertainty import uncertainty
+from .sections import components, fit, motion_over_time, settings, summary, targets, uncertainty, warnings
 from .viewer import viewer
 
 # From top to bottom. A section that does not apply to a result gives None.
 SECTIONS: tuple[Callable[[Content], Markup | None], ...] = (
-    sections.warnings,
-    sections.summary,
+    warnings,
+    summary,
     viewer,
     targets,
-    sections.motion_over_time,
+    motion_over_time,
     components,
     uncertainty,
-    sections.fit,
+    fit,
     agreement,
-    sections.settings,
+    settings,
 )
 _NOTHING_FROM_OUTSIDE = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 

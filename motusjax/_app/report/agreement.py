@@ -3,25 +3,24 @@
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._calibration.corrections import fitted_reference
-from .._core.arrays import real_dtype
-from .._core.devices import quick_jit
-from .._core.grid import Grid, tiling_grid
-from .._core.kspace import KSpace
-from .._core.pooling import density_weights
-from .._fit.problem import Problem, operator_for_any_trajectory, plan_of
-from .._fit.result import examples_of, signal_options, verdicts
-from .._models.model import Model
-from .._models.penalties import Bending
-from .._motion.motion import flat_parameters
-from .._operator.data_term import Samples
-from .._operator.fourier.grid_transform import GridTransform
-from .._operator.operator import Operator
-from .._posterior.evidence import Example
+from ..._calibration.corrections import fitted_reference
+from ..._core.arrays import real_dtype
+from ..._core.devices import quick_jit
+from ..._core.grid import Grid, tiling_grid
+from ..._core.kspace import KSpace
+from ..._core.pooling import density_weights
+from ..._fit.problem import Problem, operator_for_any_trajectory, plan_of
+from ..._fit.result import examples_of, signal_options, verdicts
+from ..._models.model import Model
+from ..._models.penalties import Bending
+from ..._motion.motion import flat_parameters
+from ..._operator.data_term import Samples
+from ..._operator.fourier.grid_transform import GridTransform
+from ..._operator.operator import Operator
+from ..._posterior.evidence import Example
 from .content import Content
 from .markup import Markup, note, section, tag
-from .pictures import grey_png
-from .planes import Plane, planes_of
+from .pictures import Plane, grey_png, planes_of
 from .viewer import plane_row
 
 _DIFFERENCE_GAIN = 3

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._fit.result import Result, record_of
-from .._targets.target import Target
-from ..io._patient import Patient
-from .chart import TimeAxis
+from ..._fit.result import Result, record_of
+from ...io._patient import Patient
+from ..targets import Target
+from .markup import TimeAxis
 
 _MOST_POINTS, _FRAMES_AT_ONCE = 1000, 32
 _TISSUE = 0.15  # of the window's white

@@ -1,25 +1,120 @@
-"""From each frame back onto the reference: dose accumulation."""
+"""Carrying contours and doses from the reference into each frame, and gathering a dose back from the frames."""
 
 import logging
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._core.arrays import numeric
 from .._core.image import Image, check_frame_of_reference, frame_of, require_image
-from .._core.resources import progress_bar
+from .._core.resources import progress_bar, require_memory
 from .._fit.result import Result, checked_result
-from .._motion.carry import moved, resampled
+from .._motion.carry import bounds, moved, resampled
 from .._motion.motion import Motion
-from .._motion.regions import InterpolatedImage
+from .._motion.regions import InterpolatedImage, LabelMap, Region, Voxels, looks_like_labels
 from ..io._frames import chosen_frames, trusted_frames
-from .destination import destination
+
+# The grid that a carried image comes out on.
+
+
+_log = logging.getLogger("motusjax")
+
+
+def destination(image: Image, onto: Image | None, reference: Image) -> tuple[Image, Voxels]:
+    """An image with that grid and geometry, and where its voxels lie."""
+    if onto is None and len(image.shape) > len(reference.shape):
+        _log.warning("The motion is known in one slice only, so the volume is cut there, on the reference's grid.")
+        onto = reference
+    onto = image if onto is None else require_image(onto, "onto")
+    if len(onto.shape) != len(reference.shape):
+        raise ValueError(
+            f"onto is {len(onto.shape)}D, but the motion is {len(reference.shape)}D: give a matching grid."
+        )
+    require_memory(40 * (onto.grid.size + image.grid.size), "Moving the image", "crop it or use larger voxels")
+    return Image(onto.array, onto.spacing, onto.geometry or reference.geometry), Voxels.of(onto, reference, "onto")
+
+
+# From the reference into each frame.
+
+
+_PROBES = 4096  # of a mask's voxels, which tell whether it leaves the grid
+
+
+def warp(
+    result: Result | Motion,
+    image: Image,
+    *,
+    onto: Image | None = None,
+    labels: bool | None = None,
+    frames: Iterable[int] | None = None,
+    failed: str = "refuse",
+    registered: bool = False,
+) -> Iterator[tuple[int, Image]]:
+    """Carries a mask, a label map, a dose or any image of the reference's anatomy into each frame.
+
+    It yields each frame's number and image, computed when it is asked for; `dict(warp(...))` holds them all.
+
+    Args:
+        result: The result of a fit, or a motion.
+        image: On any grid, crop or orientation, if it and the reference have a geometry. Otherwise on any grid over
+            the reference's field of view. Of a complex image the magnitude is taken.
+        onto: An image whose grid to use, such as `result.reference`. By default that of `image`.
+        labels: Whether the values are labels, which are kept and get smooth edges. Other values are interpolated, and
+            never leave the range of their neighbours. By default, whole numbers in flat patches are labels.
+        frames: As in `io.export`, like `failed`.
+        registered: Take the image's coordinates for the reference's, whatever its DICOM frame of reference.
+    """
+    result = checked_result(result)
+    reference = result.reference
+    check_frame_of_reference(frame_of(require_image(image, "image")), reference, "The image", registered)
+    if labels is None and (labels := bool(np.any(image.array)) and looks_like_labels(np.asarray(image.array))):
+        _log.info("The image holds whole numbers in flat patches: moving them as labels.")
+    source = (LabelMap if labels else InterpolatedImage)(image, reference, "The image")
+    like, voxels = destination(image, onto, reference)
+    chosen = trusted_frames(result, chosen_frames(result, frames), failed)
+    if isinstance(source, LabelMap):
+        _warn_if_cut_off(source.whole, result.motion, chosen, voxels)
+
+    def carried(motion: Motion) -> Image:
+        if isinstance(source, LabelMap):
+            return Image(_labels(source, motion, voxels), like.spacing, like.geometry)
+        return Image(resampled(source.on, motion, voxels, inverse=True), like.spacing, like.geometry)
+
+    return ((frame, carried(result.motion[frame])) for frame in chosen)
+
+
+def _labels(source: LabelMap, motion: Motion, onto: Voxels) -> np.ndarray:
+    """Only near the labels, as a tumour fills little of a CT."""
+    found, (low, high) = (
+        np.zeros(onto.shape, source.values.dtype),
+        np.clip(bounds(source.whole, motion, onto), 0, onto.shape),
+    )
+    if (high > low).all():
+        found[tuple(map(slice, low, high))] = resampled(source.on, motion, onto.part(low, high), inverse=True)
+    if not found.any():
+        warnings.warn("A frame's mask is empty: it is smaller than the grid's voxels, or has left it.", stacklevel=2)
+    return found
+
+
+def _warn_if_cut_off(region: Region, motion: Motion, frames: list[int], onto: Voxels) -> None:
+    points, _ = region.points(motion.grid)
+    points = points[np.random.default_rng(0).choice(len(points), min(len(points), _PROBES), replace=False)]
+    lost = [np.mean(~onto.holds(onto.indices(moved(motion[frame], points)))) for frame in frames if len(points)]
+    if any(lost):
+        warnings.warn(
+            f"The labels leave the grid, by {max(lost):.1%} of their volume in frame {frames[int(np.argmax(lost))]}, "
+            "and are cut off there: pad the image, or move it onto the reference's grid (--on-reference).",
+            stacklevel=3,
+        )
+
+
+# From each frame back onto the reference: dose accumulation.
+
 
 # A dose above this share of its maximum at the edge of its grid has been cropped.
 _CROPPED = 0.1
-_log = logging.getLogger("motusjax")
 
 
 def accumulate(

@@ -1,5 +1,0 @@
-"""Results to look at."""
-
-from .page import report
-
-__all__ = ["report"]
