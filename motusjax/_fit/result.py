@@ -106,7 +106,7 @@ class Result(eqx.Module):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The options that were in force, with defaults resolved, and under `"backend"` which back end ran."""
+        """The options that were in force, with defaults resolved, and which optimiser, back end and shortcuts ran."""
         return json.loads(self._settings)
 
     @property

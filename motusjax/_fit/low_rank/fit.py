@@ -1,4 +1,10 @@
-"""The joint fit: from coarse to fine, rounds that update every frame's weights and then the components."""
+"""The joint fit: from coarse to fine, rounds that update every frame's weights and then the components.
+
+    u_t(r) = sum_n weights[t, n] component_n(r)
+
+The model is that of low-rank MR-MOTUS (Huttinga et al., Magn. Reson. Med. 85, 2021). Here its two factors are fitted in
+turn, and the components see bins of like frames unless the plan takes no shortcut.
+"""
 
 import functools
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""Transforms by jax-finufft: the CPU, and CUDA where its GPU build is installed."""
+"""Transforms by jax-finufft: the CPU, and CUDA where its GPU build is installed.
+
+Type 3 is `f_k = sum_j c_j exp(-i s_k . x_j)`. Type 1 has the `s_k` on a grid, and type 2 the `x_j` (Barnett, Magland
+and af Klinteberg, SIAM J. Sci. Comput. 41, 2019).
+"""
 
 import functools
 import importlib.util

@@ -1,5 +1,9 @@
 """A type-1 transform by Kaiser-Bessel gridding in XLA, for the modest accuracy that a fit needs.
 
+    F[n] = fft(sum_j c_j kernel(cell - x_j))[n] / roll_off(n)
+
+The kernel and its width follow Beatty, Nishimura and Pauly (IEEE Trans. Med. Imaging 24, 2005).
+
 Real strengths are spread as real numbers, and the derivative in the points comes from the kernel's own slope. A value
 and gradient then cost one spreading and one interpolation, where FINUFFT takes three to five complex transforms.
 """

@@ -1,4 +1,8 @@
-"""Recognising samples that lie on a Cartesian lattice, where a type-1 transform gives the same sum for less."""
+"""Recognising samples that lie on a Cartesian lattice, where a type-1 transform gives the same sum for less.
+
+With `k = centre + n step`, `sum_j c_j exp(-2 pi i k . x_j)` is mode `n` of the strengths
+`c_j exp(-2 pi i centre . x_j)` at the angles `2 pi step x_j`.
+"""
 
 from dataclasses import dataclass
 

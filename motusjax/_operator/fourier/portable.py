@@ -1,4 +1,4 @@
-"""Transforms by nufftax, in pure JAX: any platform."""
+"""Transforms by nufftax, in pure JAX: the sums of `finufft.py` by the same method, on any platform."""
 
 import functools
 from collections.abc import Callable
