@@ -76,9 +76,9 @@ def outermost() -> bool:
     return not is_traced(jax.device_put(np.float32(0)))
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: Any, where: NamedSharding | None = None) -> Any:
     """`tree` with its arrays copied to the device once, and not again at every call."""
-    return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: jax.device_put(leaf, where) if eqx.is_array(leaf) else leaf, tree)
 
 
 @functools.cache
@@ -184,8 +184,11 @@ class Workers(NamedTuple):
         return self._replace(batch_size=-(-each // -(-each // most)))
 
     def placed(self, tree: Any) -> Any:
-        """`tree` on the default device, so that calls do not copy it. Several devices take it from the host."""
-        return on_device(tree) if self.devices is None else tree
+        """`tree` on every device, so that calls do not copy it. Several hosts each pass their own copy."""
+        if self.devices is None:
+            return on_device(tree)
+        whole = NamedSharding(Mesh(np.array(self.devices), ("frames",)), PartitionSpec())
+        return on_device(tree, whole) if whole.is_fully_addressable else tree
 
     def each(self, function: Callable[[Any, Any], Any], shared: Any, items: Any, store: Callable[..., None]) -> None:
         """`store(rows, results)` for each chunk of `items`, where `function(shared, item)` is compiled once."""
@@ -197,7 +200,7 @@ class Workers(NamedTuple):
             found = _compiled(function, shared, jax.tree.map(lambda x: x[rows], items), self.devices)
             store(slice(first, first + size), np.asarray(found)[: count - first])
 
-        run_on_threads(run, range(0, count, size), self.threads)
+        run_on_threads(run, range(0, count, self.chunk), self.threads)
 
     def traced(self, function: Callable[[Any, Any], Any], shared: Any, items: Any) -> Any:
         """`function(shared, item)` for each item under `jit`, one chunk after another."""
