@@ -2,10 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := $(wildcard experiments/*benchmark.py)
-EXPERIMENTS := $(filter-out $(BENCHMARKS) experiments/raw_scan.py experiments/tracking.py,$(wildcard experiments/[a-z]*.py))
+SCRIPTS := $(filter-out tables,$(basename $(notdir $(wildcard experiments/[a-z]*.py))))
+BENCHMARKS := $(filter %benchmark,$(SCRIPTS))
+EXPERIMENTS := $(filter-out $(BENCHMARKS) raw_scan tracking,$(SCRIPTS))
 
-.PHONY: demo test test-slow lint experiments benchmark docs pictures
+.PHONY: demo test test-slow lint experiments benchmark tables docs pictures $(SCRIPTS:%=run-%)
 
 demo: $(VENV)/.has-test
 	$(BIN)/motusjax demo
@@ -22,12 +23,21 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-experiments: $(VENV)/.has-experiments
-	@missed=; for script in $(EXPERIMENTS); do $(BIN)/python $$script || missed="$$missed $$script"; done; \
-	test -z "$$missed" || { echo "Missed a tolerance:$$missed"; exit 1; }
+# One script, as in `make run-heart`. With real data: `make run-heart DATA=FOLDER`.
+$(SCRIPTS:%=run-%): run-%: $(VENV)/.has-experiments
+	$(BIN)/python experiments/$*.py $(DATA)
 
+# Every script runs, even after another has missed a limit. `make -j2 experiments` runs two at a time.
+experiments: $(VENV)/.has-experiments
+	@$(MAKE) --no-print-directory --keep-going $(EXPERIMENTS:%=run-%)
+
+# These measure time, so they never run side by side.
 benchmark: $(VENV)/.has-experiments
-	@failed=0; for script in $(BENCHMARKS); do $(BIN)/python $$script || failed=1; done; exit $$failed
+	@$(MAKE) --no-print-directory --keep-going --jobs=1 $(BENCHMARKS:%=run-%)
+
+# Rewrites the manual's tables from the scripts that have been run.
+tables: $(VENV)/.has-experiments
+	$(BIN)/python experiments/tables.py
 
 # Any warning fails the build, a broken link included.
 docs: $(VENV)/.has-docs

@@ -13,7 +13,7 @@ from scipy import fft
 import motusjax as mj
 
 Method = Callable[[mj.Image, mj.KSpace], mj.Result]
-HEADER = ("method", "undersampling", "samples", "image error %", "motion error mm", "converged", "folded", "paper %")
+PAPERS_WAY = "Paper's configuration"
 # The paper's signal model and optimisation: one level, unweighted residuals, and 120 iterations to the end.
 PAPER_OPTIONS = {
     "conserve": "mass",
@@ -39,6 +39,9 @@ class Row(NamedTuple):
     folded: int | None = None
     paper: float | None = None
 
+    def figures(self) -> dict[str, object]:
+        return {"name": self.method + f", {self.undersampling}-fold" * bool(self.undersampling), **self._asdict()}
+
 
 def truncated(image: mj.Image, factor: float) -> mj.Image:
     """A real image with `factor` times fewer voxels along each axis, from the centre of its k-space."""
@@ -50,7 +53,7 @@ def truncated(image: mj.Image, factor: float) -> mj.Image:
 
 def unregistered(pairs: Sequence[Pair]) -> Row:
     errors = [(pair.image_error(pair.reference.array), pair.motion_error(pair.start)) for pair in pairs]
-    return Row("no registration", None, None, *np.mean(errors, 0))
+    return Row("No registration", None, None, *np.mean(errors, 0))
 
 
 def registered(pairs: Sequence[Pair], kind: str, paper: float) -> Row:
@@ -58,7 +61,7 @@ def registered(pairs: Sequence[Pair], kind: str, paper: float) -> Row:
     for pair in pairs:
         found = register(pair.reference, pair.moved, kind)
         errors.append((pair.image_error(found.warp(pair.reference)), pair.motion_error(found.transform(pair.start))))
-    return Row(f"elastix {kind}, full images", None, None, *np.mean(errors, 0), paper=paper)
+    return Row("Registration of the full images", None, None, *np.mean(errors, 0), paper=paper)
 
 
 def reconstructed(pairs: Sequence[Pair], name: str, method: Method, factor: int, paper: float | None = None) -> Row:

@@ -6,7 +6,7 @@ Times are those of the first case, and errors the mean of all. Run it on an othe
 
 import argparse
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ import _recipe
 import numpy as np
 from _data import Pair, Points, liver_pairs, phantom_pairs
 from _isolation import isolated, peak_memory
-from _output import Output
+from _output import TIMING_MARGIN, Output, Row
 from matplotlib.figure import Figure
 
 import motusjax as mj
@@ -23,6 +23,35 @@ import motusjax as mj
 PAPER_SHAPE, PAPER_BLOCK = (94, 128, 128), (24, 32, 32)
 Case = tuple[Pair, mj.KSpace]
 Method = Callable[[Pair, mj.KSpace, str], Points]
+COSTS = {
+    "First call, s": "{first:.1f}",
+    "Compiled, s": "{compiled:.2f}",
+    "Speed-up, first call": "{first_gain:.2f}",
+    "Speed-up, compiled": "{compiled_gain:.1f}",
+    "Peak, GB": "{memory:.1f}",
+}
+TABLES = {
+    "phantom": {"methods": {"Case": "{case}", "Method": "{method}", "Error, mm": "{error:.3f}", **COSTS}},
+    "real": {
+        "methods": {
+            "64-fold undersampled": "{case}",
+            "Method": "{method}",
+            "Landmark error, mm": "{error:.2f}",
+            **COSTS,
+        },
+        "undersampling": {"One ideal coil, Cartesian": "{factor}-fold", "Landmark error, mm": "{error:.2f}"},
+    },
+}
+# For each case, the limit on motusjax's error in mm, and its usual speed-ups over the recipe: first call and compiled.
+# The limits are about twice the manual's errors on the phantoms, and 8 to 15 % above those at the landmarks.
+GUARDS = {
+    "Torso, six coils, radial": (0.75, 0.95, 1.4),
+    "Torso, one coil, Cartesian": (0.3, 3.3, 10),
+    "Head, affine, 474-fold": (0.045, 0.85, 34),
+    "Six coils, radial": (3.7, 0.64, 1.1),
+    "One ideal coil, radial": (2.75, 1.1, 2.6),
+    "One ideal coil, Cartesian": (2.3, 1.5, 8.9),
+}
 
 
 class Figures(NamedTuple):
@@ -61,11 +90,11 @@ def tuned_elastix(pair: Pair, kspace: mj.KSpace, model: str) -> Points:
 
 
 NAMES = {
-    recipe: "paper's recipe",
-    product: "motusjax",
-    portable: "motusjax, portable",
-    elastix: "elastix, all data",
-    tuned_elastix: "elastix, tuned, all data",
+    recipe: "Recipe",
+    product: "**motusjax**",
+    portable: "The portable back end",
+    elastix: "elastix",
+    tuned_elastix: "elastix, tuned",
 }
 
 
@@ -110,74 +139,67 @@ def radial(pair: Pair, coils: int) -> tuple[Case, Case]:
     return case, (pair, _recipe.density_compensated(_recipe.uniform_coil(case[1], maps, pair.reference)))
 
 
-def compare(
-    out: Output, title: str, cases: Sequence[tuple[Case, Case]], model: str, others: Sequence[Method] = ()
-) -> list[Figures]:
-    """The recipe, which gets the second form of each case, the product, and any others."""
+def compare(title: str, cases: Sequence[tuple[Case, Case]], model: str, others: Sequence[Method] = ()) -> Iterator[Row]:
+    """The recipe, which gets the second form of each case and compiles nothing, the product, and any others."""
     ours, theirs = zip(*cases, strict=True)
-    found = {recipe: isolated(measure, recipe, theirs, model, False)}
-    found |= {method: isolated(measure, method, ours, model, True) for method in (product, *others)}
-    base = found[recipe].first
-    rows = [[NAMES[method], *f, base / f.first, base / f.compiled] for method, f in found.items()]
-    header = [
-        "Method",
-        "First call, s",
-        "Compiled, s",
-        "Error, mm",
-        "Peak, GB",
-        "Speed-up, first",
-        "Speed-up, compiled",
-    ]
-    out.table(title, header, rows)
-    if model == "bspline":
-        out.at_most(f"{title}: error, mm", found[product].error, found[recipe].error)
-    return list(found.values())
+    base = isolated(measure, recipe, theirs, model, False)
+    for method in (recipe, product, *others):
+        found = base if method is recipe else isolated(measure, method, ours, model, True)
+        gains = {"first_gain": base.first / found.first, "compiled_gain": base.first / found.compiled}
+        row = {"case": title, "method": NAMES[method], **found._asdict(), **gains}
+        yield row | {"compiled": None} if method is recipe else row
 
 
-def on_phantoms(out: Output) -> dict[str, list[Figures]]:
+def of_method(method: Method, rows: Sequence[Row]) -> list[Row]:
+    return [row for row in rows if row["method"] == NAMES[method]]
+
+
+def on_phantoms() -> Iterator[Row]:
     breath = phantom_pairs(mj.phantoms.torso(PAPER_SHAPE, excursions=[20]))[0]
     pose = phantom_pairs(mj.phantoms.head((144, 144, 74), frames=1))[0]
-    jobs = {
-        "Torso, six coils, radial": ([radial(breath, 6)], "bspline"),
-        "Torso, one coil, Cartesian": ([(sampled(breath, block(breath, PAPER_BLOCK)),) * 2], "bspline", [portable]),
-        "Head, affine": ([(cartesian(pose, 474),) * 2], "affine", [elastix]),
-    }
-    return {title: compare(out, title, *job) for title, job in jobs.items()}
+    yield from compare("Torso, six coils, radial", [radial(breath, 6)], "bspline")
+    centre = sampled(breath, block(breath, PAPER_BLOCK))
+    yield from compare("Torso, one coil, Cartesian", [(centre, centre)], "bspline", [portable])
+    yield from compare("Head, affine, 474-fold", [(cartesian(pose, 474),) * 2], "affine", [elastix])
 
 
-def on_livers(out: Output, folder: Path) -> dict[str, list[Figures]]:
-    pairs = liver_pairs(folder)
-    jobs = {
-        "Livers, six coils, radial": ([radial(pair, 6) for pair in pairs], "bspline"),
-        "Livers, one coil, radial": ([radial(pair, 1) for pair in pairs], "bspline"),
-        "Livers, one coil, Cartesian": (
-            [(cartesian(pair, 64),) * 2 for pair in pairs],
-            "bspline",
-            [elastix, tuned_elastix],
-        ),
-    }
-    found = {title: compare(out, title, *job) for title, job in jobs.items()}
-    errors = {n: isolated(measure, product, [cartesian(p, n) for p in pairs], "bspline", False).error for n in (8, 512)}
-    errors[64] = found["Livers, one coil, Cartesian"][1].error
-    rows = [["no motion", np.mean([pair.motion_error(pair.start) for pair in pairs])], *sorted(errors.items())]
-    out.table(f"Landmark error over {len(pairs)} pairs", ["Undersampling", "Error, mm"], rows)
-    for undersampling, limit in [(8, min(2.3, errors[64])), (64, 2.3), (512, 2.9)]:
-        out.at_most(f"{undersampling}-fold error, mm", errors[undersampling], limit)
-    return found
+def on_livers(pairs: Sequence[Pair]) -> Iterator[Row]:
+    yield from compare("Six coils, radial", [radial(pair, 6) for pair in pairs], "bspline")
+    yield from compare("One ideal coil, radial", [radial(pair, 1) for pair in pairs], "bspline")
+    centres = [(cartesian(pair, 64),) * 2 for pair in pairs]
+    yield from compare("One ideal coil, Cartesian", centres, "bspline", [elastix, tuned_elastix])
+
+
+def other_undersampling(out: Output, pairs: Sequence[Pair], at_64: float) -> None:
+    def row(factor: int) -> Row:
+        cases = [cartesian(pair, factor) for pair in pairs]
+        return {"factor": factor, "error": isolated(measure, product, cases, "bspline", False).error}
+
+    more, fewer = out.save("undersampling", map(row, (8, 512)))
+    out.at_most("8-fold error against the 64-fold, mm", more["error"], at_64)
+    out.at_most("512-fold error, mm", fewer["error"], 2.9)  # A tenth above the manual's figure.
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, help="the ETHLiver folder, to use instead of the phantoms")
     folder = parser.parse_args().folder
-    out = Output("benchmark_liver" if folder else "benchmark")
-    found = on_livers(out, folder) if folder else on_phantoms(out)
+    out, pairs = Output("benchmark", TABLES, real=bool(folder)), liver_pairs(folder) if folder else []
+    rows = out.save("methods", on_livers(pairs) if folder else on_phantoms())
+    ours = of_method(product, rows)
+    for row in ours:
+        case, (error, first, compiled) = row["case"], GUARDS[row["case"]]
+        out.at_most(f"{case}: error, mm", row["error"], error)
+        out.at_least(f"{case}: speed-up of the first call", row["first_gain"], first / TIMING_MARGIN)
+        out.at_least(f"{case}: speed-up, compiled", row["compiled_gain"], compiled / TIMING_MARGIN)
+    if folder:
+        other_undersampling(out, pairs, ours[-1]["error"])
 
     figure = Figure(figsize=(7, 3), layout="constrained")
-    axes, rows = figure.subplots(), np.arange(len(found))
-    for method, name in enumerate(["paper's recipe", "motusjax"]):
-        axes.barh(rows + 0.4 * method - 0.2, [figures[method].compiled for figures in found.values()], 0.4, label=name)
-    axes.set(xscale="log", xlabel="seconds a frame, compiled", yticks=rows, yticklabels=list(found))
+    axes, places = figure.subplots(), np.arange(len(ours))
+    axes.barh(places - 0.2, [row["first"] for row in of_method(recipe, rows)], 0.4, label="paper's recipe")
+    axes.barh(places + 0.2, [row["compiled"] for row in ours], 0.4, label="motusjax")
+    axes.set(xscale="log", xlabel="seconds a frame, compiled", yticks=places, yticklabels=[row["case"] for row in ours])
     axes.legend()
     out.figure(figure)
     out.finish()

@@ -14,6 +14,9 @@ import motusjax as mj
 
 UNDERSAMPLING = np.array([16, 64, 164, 256, 455, 1024])
 NOISE, GOOD_MM = 0.01, 2.0
+# The error at 164-fold serves only to place the last column.
+COLUMNS = {f"{factor}-fold": f"{{errors[{i}]:.2f}}" for i, factor in enumerate(UNDERSAMPLING) if factor != 164}
+TABLES = {"phantom": {"errors": {"": "{name}", **COLUMNS, f"Reaches {GOOD_MM:g} mm at": "{reach}"}}}
 
 
 def errors(phantom: mj.phantoms.Phantom, kspace: mj.KSpace, coils: mj.Coils) -> list[float]:
@@ -38,11 +41,12 @@ def reach(found: list[float]) -> float:
 
 
 def shown(factor: float) -> str:
-    return f"{factor:.0f}" + {UNDERSAMPLING[0]: " or less", UNDERSAMPLING[-1]: " or more"}.get(round(factor), "")
+    ends = {UNDERSAMPLING[0]: "{}-fold or less", UNDERSAMPLING[-1]: "Beyond {}-fold"}
+    return ends.get(round(factor), "{}-fold").format(round(factor))
 
 
 def main() -> None:
-    output, phantom = Output("coils"), mj.phantoms.torso((64, 64), excursions=[8, 14, 20])
+    output, phantom = Output("coils", TABLES), mj.phantoms.torso((64, 64), excursions=[8, 14, 20])
     grid, reference = phantom.grid, phantom.reference
     array, trajectory = mj.phantoms.coil_array(8, grid.fov), mj.trajectories.cartesian(grid, UNDERSAMPLING[0])
     kspace, maps = phantom.kspace(trajectory, sensitivities=array, noise=NOISE), array(grid.points)
@@ -52,21 +56,23 @@ def main() -> None:
     even = mj.coils.calibrate(reference, kspace, sensitivities=maps, virtual_coils=1)
     exact = mj.Coils(np.eye(8), maps)
     rows = {
-        "ideal uniform coil": errors(phantom, phantom.kspace(trajectory, noise=NOISE), mj.Coils(np.eye(1))),
-        "uniform virtual coil": errors(phantom, kspace, uniform),
-        "one virtual coil with its map": errors(phantom, kspace, even),
-        "8 coils, true maps": errors(phantom, kspace, exact),
-        "8 coils, estimated maps": errors(phantom, kspace, mj.coils.calibrate(reference, at_rest, virtual_coils=8)),
+        "An ideal uniform coil": errors(phantom, phantom.kspace(trajectory, noise=NOISE), mj.Coils(np.eye(1))),
+        '`virtual_coils="uniform"`': errors(phantom, kspace, uniform),
+        "`virtual_coils=1`": errors(phantom, kspace, even),
+        "Eight coils, true maps": errors(phantom, kspace, exact),
+        "Eight coils, estimated maps": errors(phantom, kspace, mj.coils.calibrate(reference, at_rest, virtual_coils=8)),
     }
-    header = ["", *(f"{factor}-fold" for factor in UNDERSAMPLING), f"reaches {GOOD_MM:g} mm at"]
-    output.table("Mean liver error, mm", header, [[name, *found, shown(reach(found))] for name, found in rows.items()])
-    gain = reach(rows["8 coils, true maps"]) / reach(rows["ideal uniform coil"])
-    output.at_least("undersampling with the exact model over that with an ideal single coil", gain, 1)
+    output.save(
+        "errors", ({"name": name, "errors": found, "reach": shown(reach(found))} for name, found in rows.items())
+    )
+    # Half of the gain in the manual's table.
+    gain = reach(rows["Eight coils, true maps"]) / reach(rows["An ideal uniform coil"])
+    output.at_least("undersampling with the exact model over that with an ideal single coil", gain, 1.5)
 
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     panel = figure.subplots()
     for name, found in rows.items():
-        panel.loglog(UNDERSAMPLING, found, "o-", label=name)
+        panel.loglog(UNDERSAMPLING, found, "o-", label=name.strip("`"))
     panel.axhline(GOOD_MM, color="grey", linestyle=":")
     panel.set(xlabel="undersampling", ylabel="mean liver error, mm")
     panel.legend()

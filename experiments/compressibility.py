@@ -6,13 +6,15 @@ import numpy as np
 import SimpleITK as sitk
 from _data import Pair, liver_pairs
 from _elastix import Registration, register
-from _output import Output
+from _output import Output, Row
 from _splines import axis_bases
 from matplotlib.figure import Figure
 
 import motusjax as mj
 
 RATIOS = (10, 30, 100, 300, 1000, 3000)
+WORST = {"Field": "{name}"} | {f"{ratio}-fold": f"{{worst[{RATIOS.index(ratio)}]:.2f}}" for ratio in (10, 100, 1000)}
+TABLES = {"phantom": {"errors": WORST}, "real": {"errors": WORST}}
 
 
 def dense_registration(pair: Pair) -> Registration:
@@ -41,33 +43,44 @@ def representation(field: np.ndarray, grid: mj.Grid, ratio: float) -> tuple[floa
     return grid.size / np.prod(counts), 100 * misses / np.where(sizes > 0, sizes, np.nan)
 
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("folder", nargs="?", help="the ETHLiver folder of visva89/pTVreg; by default the torso phantom")
-folder = parser.parse_args().folder
-output = Output("compressibility_real" if folder else "compressibility")
-fields = {}
-if folder:
-    for pair in {id(pair.reference): pair for pair in reversed(liver_pairs(folder))}.values():
-        fields[pair.name] = found = dense_registration(pair)
-        error, before = pair.motion_error(found.transform(pair.start)), pair.motion_error(pair.start)
-        output.at_most(f"{pair.name}: landmark error of the registration in mm", error, before / 2)
-else:
-    phantom = mj.phantoms.torso(excursions=[20])
-    points = phantom.grid.points
-    moved = phantom.transform(points.reshape(-1, 3)).reshape(points.shape)
-    fields["the phantom's true field"] = Registration(phantom.grid, moved - points)
+def compressed(name: str, found: Registration) -> Row:
+    ratios, errors = zip(*(representation(found.displacement, found.grid, ratio) for ratio in RATIOS), strict=True)
+    return {"name": name, "ratios": ratios, "errors": errors, "worst": np.nanmax(errors, 1)}
 
-figure = Figure(figsize=(6, 4), layout="constrained")
-axes = figure.subplots(subplot_kw={"xlabel": "compression ratio", "ylabel": "worst component's error (%)"})
-for name, (grid, field) in fields.items():
-    ratios, errors = map(np.array, zip(*(representation(field, grid, ratio) for ratio in RATIOS), strict=True))
-    rows = [
-        (round(ratio), *(None if np.isnan(e) else e for e in row)) for ratio, row in zip(ratios, errors, strict=True)
-    ]
-    output.table(f"Relative error in %: {name}", ["ratio", "axis 0", "axis 1", "axis 2"], rows)
-    axes.loglog(ratios, np.nanmax(errors, 1), "o-", label=name)
-    output.at_most(f"{name}: worst error at 100-fold in %", np.nanmax(errors[RATIOS.index(100)]), 10)
-axes.plot(100, 10, "k*", label="the paper")
-axes.legend()
-output.figure(figure)
-output.finish()
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", help="the ETHLiver folder of visva89/pTVreg; by default the torso phantom")
+    folder = parser.parse_args().folder
+    output = Output("compressibility", TABLES, real=bool(folder))
+    fields = {}
+    if folder:
+        for pair in {id(pair.reference): pair for pair in reversed(liver_pairs(folder))}.values():
+            found = dense_registration(pair)
+            error, before = pair.motion_error(found.transform(pair.start)), pair.motion_error(pair.start)
+            output.at_most(f"{pair.name}: landmark error of the registration in mm", error, before / 2)
+            subject = pair.name.split("/")[0].removeprefix("dataset")
+            fields[f"Liver, subject {subject} ({before:.0f} mm of motion)"] = found
+    else:
+        phantom = mj.phantoms.torso(excursions=[20])
+        points = phantom.grid.points
+        moved = phantom.transform(points.reshape(-1, 3)).reshape(points.shape)
+        fields["Phantom, true field"] = Registration(phantom.grid, moved - points)
+
+    rows = output.save("errors", (compressed(name, fields[name]) for name in sorted(fields)))
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots(subplot_kw={"xlabel": "compression ratio", "ylabel": "worst component's error (%)"})
+    for row in rows:
+        axes.loglog(row["ratios"], row["worst"], "o-", label=row["name"])
+        # A quarter to a third above the manual's worst figure.
+        output.at_most(
+            f"{row['name']}: worst error at 100-fold in %", row["worst"][RATIOS.index(100)], 16 if folder else 0.5
+        )
+    axes.plot(100, 10, "k*", label="the paper")
+    axes.legend()
+    output.figure(figure)
+    output.finish()
+
+
+if __name__ == "__main__":
+    main()

@@ -7,7 +7,7 @@ flaws are put into samples that come from finer images of each frame, and the fi
 import warnings
 
 import numpy as np
-from _output import Output
+from _output import Output, Row
 from matplotlib.figure import Figure
 
 import motusjax as mj
@@ -15,17 +15,18 @@ import motusjax as mj
 FRAMES, SPOKES, READOUT, COILS, NOISE = 48, 8, 96, 6, 0.01
 DELAY, OFFSET, PHASE = np.array([[0.9, 0.1], [0.1, -0.4]]), np.array([0, 1.0]), np.array([0.4, -0.6])
 CASES = {
-    "no flaw": (),
-    "gradient delays of 0.9 and -0.4 samples": ("delay",),
-    "readout-direction phase of 0.7 rad": ("phase",),
-    "arms outside the field of view": ("arms",),
-    "a spike in 3 % of the readouts": ("spikes",),
-    "all four": ("delay", "phase", "arms", "spikes"),
-    "reference of another contrast": ("contrast",),
-    "one channel, no flaw": ("one",),
-    "one channel, centre one line off": ("one", "offset"),
-    "one channel with a phase that the reference lacks": ("one", "image phase"),
+    "No flaw": (),
+    "Gradient delays of 0.9 and -0.4 samples": ("delay",),
+    "Readout-direction phase of 0.7 rad": ("phase",),
+    "Arms outside the field of view": ("arms",),
+    "A spike in 3 % of the readouts": ("spikes",),
+    "All four": ("delay", "phase", "arms", "spikes"),
+    "Reference of another contrast": ("contrast",),
+    "One channel, no flaw": ("one",),
+    "One channel, centre one line off": ("one", "offset"),
+    "One channel with a phase that the reference lacks": ("one", "image phase"),
 }
+TABLES = {"phantom": {"errors": {"Scan": "{name}", "Uncorrected, mm": "{before:.2f}", "Corrected, mm": "{after:.2f}"}}}
 
 
 def scan(phantom: mj.phantoms.Phantom, flaws: tuple[str, ...]) -> mj.KSpace:
@@ -60,31 +61,36 @@ def other_contrast(image: mj.Image) -> mj.Image:
     return mj.Image(grey * np.exp(image.grid.points[..., 0] / image.grid.fov[0]), image.spacing)
 
 
-def main() -> None:
-    output, rows = Output("flaws"), []
-    phantom = mj.phantoms.torso((64, 64), excursions=mj.phantoms.breathing(FRAMES, frames_per_breath=13))
+def measure(phantom: mj.phantoms.Phantom, name: str) -> Row:
     points = phantom.grid.points[phantom.region]
-    truth = phantom.transform(points)
-    for name, flaws in CASES.items():
-        reference = other_contrast(phantom.reference) if "contrast" in flaws else phantom.reference
-        kspace = scan(phantom, flaws)
-        with warnings.catch_warnings(action="ignore"):
-            results = [mj.reconstruct(reference, kspace, mj.LowRank(rank=2), correct=on) for on in (False, True)]
-        errors = [float(np.linalg.norm(result.motion.transform(points) - truth, axis=-1).mean()) for result in results]
-        rows.append((name, *errors, str(results[1].corrections or "nothing")))
-    output.note(f"The liver moves by {np.linalg.norm(truth - points, axis=-1).mean():.2f} mm on average.")
-    output.table("Mean liver error, mm", ["Scan", "Uncorrected", "Corrected", "Found"], rows)
-    clean = {False: rows[0][2], True: rows[-3][2]}
-    for (name, _, error, found), flaws in zip(rows, CASES.values(), strict=True):
+    reference = other_contrast(phantom.reference) if "contrast" in CASES[name] else phantom.reference
+    kspace, truth = scan(phantom, CASES[name]), phantom.transform(points)
+    with warnings.catch_warnings(action="ignore"):
+        results = [mj.reconstruct(reference, kspace, mj.LowRank(rank=2), correct=on) for on in (False, True)]
+    positions = [points, *(result.motion.transform(points) for result in results)]
+    moved, before, after = (float(np.linalg.norm(found - truth, axis=-1).mean()) for found in positions)
+    found = str(results[1].corrections or "nothing")
+    return {"name": name, "moved": moved, "before": before, "after": after, "found": found}
+
+
+def main() -> None:
+    output = Output("flaws", TABLES)
+    phantom = mj.phantoms.torso((64, 64), excursions=mj.phantoms.breathing(FRAMES, frames_per_breath=13))
+    rows = output.save("errors", (measure(phantom, name) for name in CASES))
+    clean = {False: rows[0]["after"], True: rows[-3]["after"]}
+    for row, (name, flaws) in zip(rows, CASES.items(), strict=True):
         if set(flaws) <= {"one"}:
-            output.require(f"{name}: nothing is corrected", found == "nothing")
+            output.require(f"{name}: nothing is corrected", row["found"] == "nothing")
+            limit = 0.55 if flaws else 1.3  # 0.4 mm above the manual's figures
         else:
-            output.at_most(f"{name}: error, mm", error, clean["one" in flaws] + (1.5 if "contrast" in flaws else 0.4))
+            # Corrected, a flaw costs nothing, and another contrast half of this margin.
+            limit = clean["one" in flaws] + (1.5 if "contrast" in flaws else 0.4)
+        output.at_most(f"{name} (found {row['found']}): error, mm", row["after"], limit)
 
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes, places = figure.subplots(), np.arange(len(rows))
-    for column, label in enumerate(["uncorrected", "corrected"]):
-        axes.barh(places + 0.4 * column - 0.2, [row[1 + column] for row in rows], 0.4, label=label)
+    for offset, key, label in [(-0.2, "before", "uncorrected"), (0.2, "after", "corrected")]:
+        axes.barh(places + offset, [row[key] for row in rows], 0.4, label=label)
     axes.set(xlabel="mean liver error, mm", yticks=places, yticklabels=list(CASES))
     axes.invert_yaxis()
     axes.legend()

@@ -1,12 +1,12 @@
 """`check_gradient` on every model, penalty and back end, in both precisions. The problems are tiny and 2D."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _output import Output
+from _output import Output, Row
 from jaxtyping import Array
 from matplotlib.figure import Figure
 
@@ -14,10 +14,11 @@ import motusjax as mj
 
 Case = tuple[str, Callable[[dict[str, Any]], Any], dict[str, Any]]
 PENALTIES = (mj.Bending, mj.Curvature, mj.Folding, mj.Sliding, mj.TotalVariation, mj.VolumeChange)
+COLUMNS = {"Finite differences": "{difference:.1e}", "Taylor slope": "{slope:.2f}", "Adjoint identity": "{adjoint:.1e}"}
+CASES = {"Case": "{name}", **COLUMNS}
+TABLES = {"phantom": {"single": CASES, "double": CASES, "worst": {"Precision": "{name}", **COLUMNS}}}
 
-# Compiling well would take longer than it saves.
-jax.config.update("jax_disable_most_optimizations", True)
-output, rng = Output("gradients"), np.random.default_rng(0)
+rng = np.random.default_rng(0)
 phantom = mj.phantoms.torso((16, 16), excursions=[10], phase=True)
 grid, image = phantom.grid, phantom.reference.array
 scattered, lattice = rng.uniform(-0.01, 0.01, (40, 2)), mj.trajectories.cartesian(grid, 4)
@@ -94,25 +95,40 @@ def cases(accuracy: float) -> Iterator[Case]:
     )
 
 
-figure = Figure(figsize=(10, 4), layout="constrained")
-for axes, (precision, accuracy) in zip(figure.subplots(1, 2), {"float32": 1e-6, "float64": 1e-10}.items(), strict=True):
-    with jax.enable_x64(precision == "float64"):
-        checks = {name: mj.check_gradient(function, point) for name, function, point in cases(accuracy)}
-    rows = []
-    for name, check in checks.items():
-        errors, slopes = dict(zip(check.inputs, check.difference_error, strict=True)), check.slope[check.slope > 0]
-        by_input = [errors.get(key) for key in ("parameters", "reference", "trajectory")]
-        rows.append((name, *by_input, min(slopes, default=None), check.adjoint_error.max()))
-        axes.loglog(check.steps, check.differences.T, linewidth=0.7)
-        if not check:
-            output.note(f"{name}: {check}")
-    axes.axhline(check.tolerance, color="grey", linestyle="--")
-    axes.set(title=precision, xlabel="relative step", ylabel="error against central differences")
-    header = ["case", "parameters", "reference", "trajectory", "least Taylor slope", "worst adjoint identity"]
-    output.table(f"{precision}: relative error against finite differences", header, rows)
-    output.require(f"{precision}: all {len(checks)} cases pass at {check.tolerance:g}", all(checks.values()))
-    output.require(f"{precision}: no derivative is zero", all(check.size.all() for check in checks.values()))
-# The default accuracy is too near the tolerance for a check, but it is what a user's derivative gets.
-output.note(f"Two coils in float32 at the default accuracy: {mj.check_gradient(*coil_case()[1:])}")
-output.figure(figure)
-output.finish()
+def worst(name: str, checks: Collection[mj.GradientCheck]) -> Row:
+    return {
+        "name": name,
+        "difference": np.max([check.difference_error.max() for check in checks]),
+        "slope": min((slope for check in checks for slope in check.slope if slope > 0), default=None),
+        "adjoint": np.max([check.adjoint_error.max() for check in checks]),
+    }
+
+
+def main() -> None:
+    # Compiling well would take longer than it saves.
+    jax.config.update("jax_disable_most_optimizations", True)
+    output, figure, rows = Output("gradients", TABLES), Figure(figsize=(10, 4), layout="constrained"), []
+    for axes, (precision, accuracy) in zip(
+        figure.subplots(1, 2), {"single": 1e-6, "double": 1e-10}.items(), strict=True
+    ):
+        with jax.enable_x64(precision == "double"):
+            checks = {name: mj.check_gradient(function, point) for name, function, point in cases(accuracy)}
+        output.save(precision, (worst(name, [check]) for name, check in checks.items()))
+        rows.append(worst(precision.capitalize(), checks.values()))
+        for name, check in checks.items():
+            axes.loglog(check.steps, check.differences.T, linewidth=0.7)
+            if not check:
+                output.note(f"{name}: {check}")
+        axes.axhline(check.tolerance, color="grey", linestyle="--")
+        axes.set(title=precision, xlabel="relative step", ylabel="error against central differences")
+        output.require(f"{precision}: all {len(checks)} cases pass at {check.tolerance:g}", all(checks.values()))
+        output.require(f"{precision}: no derivative is zero", all(check.size.all() for check in checks.values()))
+    output.save("worst", rows)
+    # The default accuracy is too near the tolerance for a check, but it is what a user's derivative gets.
+    output.note(f"Two coils in float32 at the default accuracy: {mj.check_gradient(*coil_case()[1:])}")
+    output.figure(figure)
+    output.finish()
+
+
+if __name__ == "__main__":
+    main()

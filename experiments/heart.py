@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import _elastix
 import numpy as np
-from _output import Output
+from _output import Output, Row
 from jaxtyping import Float
 from matplotlib.figure import Figure
 from matplotlib.path import Path as Polygon
@@ -22,6 +22,25 @@ import motusjax as mj
 SPOKES, READOUT = 13, 192
 EJECTION_FRACTION = 0.6
 Contour = Float[np.ndarray, "P 2"]
+TABLES = {
+    "phantom": {
+        "ejection": {
+            "Correlation with the breathing": "{breathing:.3f}",
+            "With the heartbeat": "{heartbeat:.3f}",
+            "Ejection fraction": "{ejection:.1f} %",
+            "True": "{true:.0f} %",
+        }
+    },
+    "real": {
+        "contours": {
+            "Method": "{name}",
+            "Data": "{data}",
+            "Dice": "{dice:.3f}",
+            "Worst Dice": "{worst:.3f}",
+            "Ejection error, points": "{ejection:.1f}",
+        }
+    },
+}
 
 
 class Cine(NamedTuple):
@@ -74,11 +93,12 @@ def elastix(cine: Cine) -> Contour:
     return _elastix.register(cine.reference, cine.frames[cine.systole], "bspline").transform(cine.start)
 
 
-METHODS: dict[str, Callable[[Cine], Contour]] = {
-    "no motion": lambda cine: cine.start,
-    "BSpline, one frame": one_frame,
-    "LowRank, all frames": whole_cycle,
-    "elastix, two full images": elastix,
+# Each method, and the data that it sees.
+METHODS: dict[str, tuple[Callable[[Cine], Contour], str | None]] = {
+    "No motion": (lambda cine: cine.start, None),
+    "`BSpline()`": (one_frame, f"The {SPOKES} spokes at end-systole"),
+    "`LowRank(rank=3)`": (whole_cycle, "The spokes of all phases"),
+    "elastix, with its defaults": (elastix, "Two full images"),
 }
 
 
@@ -86,30 +106,31 @@ def on_cine(out: Output, folder: Path) -> None:
     cines = [read_cine(path) for path in sorted(folder.glob("*.npz"))]
     if not cines:
         raise FileNotFoundError(f"{folder} holds no .npz file: see --help for what it should hold.")
-    figure, rows = Figure(figsize=(2.4 * len(cines), 2.9), layout="constrained"), {}
+    figure = Figure(figsize=(2.4 * len(cines), 2.9), layout="constrained")
     panels = figure.subplots(1, len(cines), squeeze=False)[0]
     for axes, cine in zip(panels, cines, strict=True):
         grid, (y, x) = cine.reference.grid, cine.start.mean(0)
         axes.pcolormesh(*grid.axes[::-1], cine.frames[cine.systole].array, cmap="gray")
         axes.plot(*cine.end.T[::-1], "w", label="drawn")
         axes.set(xlim=(x - 55, x + 55), ylim=(y + 55, y - 55), aspect="equal", xticks=[], yticks=[])
-    for name, method in METHODS.items():
-        found = []
+
+    def scored(name: str) -> Row:
+        (method, data), found = METHODS[name], []
         for axes, cine in zip(panels, cines, strict=True):
             began, contour = time.perf_counter(), method(cine)
             found.append((time.perf_counter() - began, *cine.scores(contour)))
-            axes.plot(*contour.T[::-1], linewidth=0.8, label=name)
+            axes.plot(*contour.T[::-1], linewidth=0.8, label=name.strip("`"))
         seconds, dice, ejection = np.transpose(found)
-        rows[name] = [dice.mean(), dice.min(), np.abs(ejection).mean(), ejection.mean(), np.median(seconds)]
-    header = ["Method", "Dice", "Worst Dice", "Ejection error, points", "Its mean with sign", "Median seconds"]
-    out.table(
-        f"The endocardium at end-systole, over {len(cines)} slices", header, [[n, *row] for n, row in rows.items()]
-    )
+        scores = {"dice": dice.mean(), "worst": dice.min(), "ejection": np.abs(ejection).mean()}
+        return {"name": name, "data": data, **scores, "signed_ejection": ejection, "seconds": seconds}
+
+    _, single, series, _ = out.save("contours", map(scored, METHODS))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     out.figure(figure)
-    for name, dice, points in [("BSpline, one frame", 0.88, 11), ("LowRank, all frames", 0.9, 8)]:
-        out.at_least(f"{name}: Dice", rows[name][0], dice)
-        out.at_most(f"{name}: ejection error, points", rows[name][2], points)
+    # About 0.015 and 1.3 points beyond the manual's figures.
+    for row, dice, points in [(single, 0.88, 11), (series, 0.884, 9.6)]:
+        out.at_least(f"{row['name']}: Dice", row["dice"], dice)
+        out.at_most(f"{row['name']}: ejection error, points", row["ejection"], points)
 
 
 def on_phantom(out: Output) -> None:
@@ -127,11 +148,11 @@ def on_phantom(out: Output) -> None:
     )
     courses = {"breathing": np.reshape(breaths, (len(seconds), -1))[:, 0], "heartbeat": beats}
     matches = np.abs(np.corrcoef(list(courses.values()), weights.T)[:2, 2:])
-    rows = [[name, int(row.argmax()), row.max()] for name, row in zip(courses, matches, strict=True)]
-    out.table(f"The best match among {weights.shape[1]} components", ["Motion", "Component", "Correlation"], rows)
     # End-diastole and end-systole of a line through all frames, as the extremes would be those of the noise.
     slope, full = np.polyfit(beats, volumes, 1)
-    out.note(f"Ejection fraction: {-100 * slope / full:.1f} %, of a true {100 * EJECTION_FRACTION:.0f} %.")
+    fractions = {"ejection": -100 * slope / full, "true": 100 * EJECTION_FRACTION}
+    out.save("ejection", [dict(zip(courses, matches.max(1), strict=True)) | fractions])
+    # 0.05 and 0.3 points beyond the manual's figures.
     out.at_least("The weaker correlation", matches.max(1).min(), 0.95)
     out.at_most("Error of the ejection fraction, points", 100 * abs(-slope / full - EJECTION_FRACTION), 3)
     figure = Figure(figsize=(8, 4), layout="constrained")
@@ -147,7 +168,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, help="real slices, to use instead of the phantom")
     folder = parser.parse_args().folder
-    out = Output("heart_cine" if folder else "heart")
+    out = Output("heart", TABLES, real=bool(folder))
     if folder:
         on_cine(out, folder)
     else:

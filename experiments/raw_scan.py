@@ -12,7 +12,6 @@ If BART is installed, the static image and the coil maps are compared with its o
 """
 
 import logging
-import resource
 import sys
 import time
 from pathlib import Path
@@ -20,8 +19,9 @@ from pathlib import Path
 import finufft
 import numpy as np
 from _bart import espirit_and_pics
+from _isolation import peak_memory
 from _matching import matched_shift
-from _output import FOLDER, Output
+from _output import FOLDER, Output, Row
 from _scanner import COILS, received, write_scan
 from matplotlib.figure import Figure
 
@@ -29,16 +29,30 @@ import motusjax as mj
 
 # The noise of a fully sampled image at the centre of the array, as a share of the brightest tissue.
 NOISE = 0.02
-Table = dict[str, float]
+ACCURACY = {
+    "Mean motion, mm": "{motion:.2f}",
+    "Its mean error, mm": "{error:.2f}",
+    "Image error, uncorrected": "{uncorrected:.1%}",
+    "Compensated": "{compensated:.1%}",
+    "Correlation": "{correlation:.2f}",
+    "Time, s": "{seconds:.0f}",
+    "Peak, GB": "{peak:.1f}",
+}
+TABLES = {
+    data: {
+        "accuracy": {"Scan": name, **ACCURACY},
+        "bart": {name: "{name}", "Maps": "{maps:.3f}", "Static image": "{image:.1%}"},
+    }
+    for data, name in {"phantom": "Phantom", "real": "Real frames"}.items()
+}
 
 
-def from_file(path: Path, table: Table) -> tuple[mj.Result, mj.Coils, mj.Image, mj.KSpace]:
+def from_file(path: Path, row: Row) -> tuple[mj.Result, mj.Coils, mj.Image, mj.KSpace]:
     """The result, the coils and uncorrected image that go with its reference, and the frames in steady state."""
     began = time.monotonic()
     field_of_view, kspace = mj.io.read_field_of_view(path), mj.io.read_kspace(path, sign=-1)
     result = mj.reconstruct_raw(field_of_view, kspace, mj.LowRank(rank=2))
-    table["reconstruction, s"] = time.monotonic() - began
-    table["frames left out"] = result.settings["raw"]["skip"]
+    row |= {"seconds": time.monotonic() - began, "peak": peak_memory(), "skipped": result.settings["raw"]["skip"]}
     steady = kspace[result.settings["raw"]["skip"] :]
     coils = mj.coils.calibrate(field_of_view, steady)
     result.save(path.with_suffix(".h5"))
@@ -71,21 +85,15 @@ def compare_with_bart(
     """On the same virtual coils, against the true maps and the true time-averaged image."""
     theirs = espirit_and_pics(static.grid, coils.mix(kspace))
     if theirs is None:
-        return output.note("BART is not installed, so there is no comparison with it.")
+        output.note("BART is not installed, so there is no comparison with it.")
+        return
     true_maps, shading = virtual_maps(coils, maps)
     truth, tissue = np.abs(mean) * shading, np.abs(mean) > 0.15 * np.percentile(np.abs(mean), 99)
     rows = [
-        [name, map_error(found, true_maps, tissue), image_error(image, truth, tissue)]
+        {"name": name, "maps": map_error(found, true_maps, tissue), "image": image_error(image, truth, tissue)}
         for name, (found, image) in {"motusjax": (coils.sensitivities, static.array), "BART": theirs}.items()
     ]
-    rows.append(
-        [
-            "between the two",
-            map_error(coils.sensitivities, theirs[0], tissue),
-            image_error(static.array, np.abs(theirs[1]), tissue),
-        ]
-    )
-    return output.table("Against BART", ["", "maps", "static image"], rows)
+    output.save("bart", rows)
 
 
 def scan_phantom(path: Path, phantom: mj.phantoms.Phantom) -> None:
@@ -97,20 +105,18 @@ def scan_phantom(path: Path, phantom: mj.phantoms.Phantom) -> None:
     write_scan(path, grid, samples, trajectory, noise, readout)
 
 
-def run_phantom(output: Output, table: Table) -> None:
+def run_phantom(output: Output, row: Row) -> None:
     excursions = mj.phantoms.breathing(150)
     phantom, path = mj.phantoms.torso((48, 48, 48), excursions=excursions, phase=True), FOLDER / "raw_scan.mrd"
     scan_phantom(path, phantom)
-    result, coils, static, steady = from_file(path, table)
+    result, coils, static, steady = from_file(path, row)
 
     grid, skip = phantom.grid, len(phantom) - len(steady)
     liver = grid.points[phantom.region][::7]
     true, found = phantom.transform(liver) - liver, np.asarray(result.motion.transform(liver)) - liver
-    table["liver motion, mm"] = np.linalg.norm(true, axis=-1).mean()
-    table["liver motion error, mm"] = np.linalg.norm(found - true, axis=-1).mean()
-    table["breathing signal's correlation"] = np.corrcoef(mj.breathing_signal(steady, skip=0), excursions[skip:, 0])[
-        0, 1
-    ]
+    row["motion"] = np.linalg.norm(true, axis=-1).mean()
+    row["error"] = np.linalg.norm(found - true, axis=-1).mean()
+    row["correlation"] = np.corrcoef(mj.breathing_signal(steady, skip=0), excursions[skip:, 0])[0, 1]
 
     maps, rest = mj.phantoms.coil_array(COILS, grid.fov)(grid.points), np.abs(phantom.reference.array)
     deepest = mj.phantoms.torso(grid.shape, excursions=excursions[[excursions[:, 0].argmax()]])
@@ -118,17 +124,19 @@ def run_phantom(output: Output, table: Table) -> None:
         deepest.transform(grid.points.reshape(-1, 3)).reshape(grid.points.shape) - grid.points, axis=-1
     )
     moving = (reach > 0.5 * reach.max()) & (rest > 0.03 * rest.max())
-    ratio = score_images(table, result, static, rest * virtual_maps(coils, maps)[1], moving)
+    ratio = score_images(row, result, static, rest * virtual_maps(coils, maps)[1], moving)
+    output.save("accuracy", [row])
     mean = np.mean([phantom.image(frame) for frame in range(skip, len(phantom), 3)], 0)
     compare_with_bart(output, coils, static, steady, maps, mean)
     images = [rest * virtual_maps(coils, maps)[1], static.array, result.reference.array]
     courses = (true[..., 2].mean(1), found[..., 2].mean(1))
     draw(output, [image[:, grid.shape[1] // 2].T[::-1] for image in images], *courses)
-    output.require("the mean liver motion error is under 1.5 mm", table["liver motion error, mm"] < 1.5)
+    # Both limits are a little over twice the manual's figures.
+    output.at_most("mean liver motion error, mm", row["error"], 1.5)
     output.at_most("compensated over uncorrected image error", ratio, 0.6)
 
 
-def run_cine(source: Path, output: Output, table: Table) -> None:
+def run_cine(source: Path, output: Output, row: Row) -> None:
     series = np.load(source)
     frames, rest = series["frames"].astype(float), int(series["reference_frame"])
     grid, spokes = mj.Image(frames[0], series["spacing_mm"]).grid, 13
@@ -141,30 +149,33 @@ def run_cine(source: Path, output: Output, table: Table) -> None:
     ]
     samples, noise = received(np.array(clean), NOISE * np.percentile(frames[rest], 99) * np.sqrt(grid.size))
     write_scan(FOLDER / "raw_scan_cine.mrd", grid, samples, trajectory, noise, readout)
-    result, coils, static, steady = from_file(FOLDER / "raw_scan_cine.mrd", table)
+    result, coils, static, steady = from_file(FOLDER / "raw_scan_cine.mrd", row)
 
     # The yardstick is template matching in the full frames, along the first axis, from the frame `rest`.
     target = series["targets"][0]
     true = np.array([matched_shift(frames[rest], frame, target) for frame in frames]) * grid.spacing[0]
     point = grid.points[tuple(target)][None]
     found = np.asarray(result.motion.transform(result.motion[rest].inverse_transform(point)[0]) - point)[:, 0, 0]
-    table["target's motion, mm"], table["target's motion error, mm"] = np.abs(true).mean(), np.abs(found - true).mean()
+    row["motion"], row["error"] = np.abs(true).mean(), np.abs(found - true).mean()
     skip = len(frames) - len(steady)
-    table["breathing signal's correlation"] = np.corrcoef(mj.breathing_signal(steady, skip=0), true[skip:])[0, 1]
+    row["correlation"] = np.corrcoef(mj.breathing_signal(steady, skip=0), true[skip:])[0, 1]
 
     # The sharpest truth there is: the full frames in which the target lies where the reference has it.
     offset = float((result.motion[rest].inverse_transform(point) - point)[0, 0, 0])
     truth = frames[np.argsort(np.abs(true - offset))[:24]].mean(0) * virtual_maps(coils, maps)[1]
     moving = np.linalg.norm(grid.points - point, axis=-1) < 50
-    output.at_most("compensated over uncorrected image error", score_images(table, result, static, truth, moving), 1)
-    output.at_most("error over motion", table["target's motion error, mm"] / table["target's motion, mm"], 0.5)
+    ratio = score_images(row, result, static, truth, moving)
+    output.save("accuracy", [row])
+    # The manual's figures give 0.87 and 0.14.
+    output.at_most("compensated over uncorrected image error", ratio, 1)
+    output.at_most("error over motion", row["error"] / row["motion"], 0.3)
     compare_with_bart(output, coils, static, steady, maps, frames[skip:].mean(0))
     draw(output, [truth, static.array, result.reference.array], true, found)
 
 
-def score_images(table: Table, result: mj.Result, static: mj.Image, truth: np.ndarray, moving: np.ndarray) -> float:
+def score_images(row: Row, result: mj.Result, static: mj.Image, truth: np.ndarray, moving: np.ndarray) -> float:
     before, after = (image_error(image.array, truth, moving) for image in (static, result.reference))
-    table |= {"uncorrected image error": before, "compensated image error": after, "their ratio": after / before}
+    row |= {"uncorrected": before, "compensated": after}
     return after / before
 
 
@@ -187,14 +198,11 @@ def main() -> None:
         sys.exit(__doc__)
     logging.basicConfig(format="%(relativeCreated)7.0f ms  %(message)s")
     logging.getLogger("motusjax").setLevel(logging.INFO)
-    table: Table = {}
+    output = Output("raw_scan", TABLES, real=len(sys.argv) == 2)
     if len(sys.argv) == 2:
-        run_cine(Path(sys.argv[1]), output := Output("raw_scan_cine"), table)
+        run_cine(Path(sys.argv[1]), output, {})
     else:
-        run_phantom(output := Output("raw_scan"), table)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    table["peak memory, GB"] = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    output.table("From the raw file alone", ["figure", "value"], table.items())
+        run_phantom(output, {})
     output.finish()
 
 

@@ -16,11 +16,17 @@ from matplotlib.figure import Figure
 import motusjax as mj
 
 SHAPE, SPACING, COUNTS, WEIGHT = (9, 8, 7), 10.0, (5, 4, 4), 3.0
-ACCURACIES = {"float32": (1e-2, 1e-4, 1e-6), "float64": (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)}
+ACCURACIES = {"single": (1e-2, 1e-4, 1e-6), "double": (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)}
+TABLES = {
+    "phantom": {
+        "derivatives": {"Model": "{model}", "Back end": "{backend}"}
+        | {name: f"{{errors[{i}]:.1e}}" for i, name in enumerate(["Gradient", "J w", "J* w"])},
+        "accuracy": {"Back end": "`{backend}`", "Precision": "{precision}"}
+        | {name: f"{{errors[{i}]:.1e}}" for i, name in enumerate(["1e-2", "1e-4", "1e-6", "1e-9"])},
+    }
+}
 
-# The problem is tiny, so compiling well would take longer than it saves.
-jax.config.update("jax_disable_most_optimizations", True)
-output, rng = Output("supplement"), np.random.default_rng(0)
+rng = np.random.default_rng(0)
 reference = mj.Image(rng.normal(size=SHAPE) + 1j * rng.normal(size=SHAPE), SPACING)
 grid, q = reference.grid, reference.array.ravel()
 K, R0 = rng.uniform(-0.03, 0.03, (60, 3)), grid.points.reshape(-1, 3)
@@ -72,7 +78,7 @@ def by_jax(model: mj.Model, theta: np.ndarray, w1: np.ndarray, products: bool, *
 def errors(name: str, precision: str, products: bool = True, **options: object) -> list[float]:
     model, B, size = MODELS[name]
     theta, w1 = np.random.default_rng(1).normal(size=(2, B.shape[1], 3)) * size
-    with jax.enable_x64(precision == "float64"):
+    with jax.enable_x64(precision == "double"):
         found = by_jax(model, theta, w1, products, **options)
     pairs = zip(map(np.asarray, found), by_hand(B, theta, w1), strict=False)
     return [float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)) for ours, theirs in pairs]
@@ -83,27 +89,41 @@ MODELS = {
     "Affine": (mj.Affine(), np.c_[R0, np.ones(len(R0))], np.array([[0.05], [0.05], [0.05], [2]])),
     "BSpline": (mj.BSpline(count=COUNTS), functools.reduce(np.kron, axis_bases(grid, COUNTS)), 3),
 }
-rows = [
-    (name, backend, *errors(name, "float64", backend=backend, accuracy=1e-12))
-    for name, backend in [("Affine", "finufft"), ("BSpline", "finufft"), ("BSpline", "portable"), ("BSpline", "dense")]
-]
-output.table(
-    "Relative difference from the supplement, in float64", ["model", "back end", "gradient", "J w", "J* w"], rows
-)
-output.at_most("worst difference", np.max([row[2:] for row in rows]), 1e-9)
 
-figure, rows = Figure(figsize=(5.5, 4), layout="constrained"), []
-axes = figure.subplots(subplot_kw={"xlabel": "accuracy asked of the transform", "ylabel": "error of the gradient"})
-for precision, accuracies in ACCURACIES.items():
-    for backend in ("finufft", "portable"):
-        found = [errors("BSpline", precision, False, backend=backend, accuracy=value)[0] for value in accuracies]
-        rows.append((backend, precision, *found, *[None] * (len(ACCURACIES["float64"]) - len(found))))
-        axes.loglog(accuracies, found, "o-", label=f"{backend}, {precision}")
-        output.at_most(f"{backend}, {precision}: worst error over accuracy", np.max(np.divide(found, accuracies)), 20)
-output.table(
-    "Relative error of the gradient, by accuracy", ["back end", "precision", *map(str, ACCURACIES["float64"])], rows
-)
-axes.axline((1e-3, 1e-3), (1e-2, 1e-2), color="grey")
-axes.legend()
-output.figure(figure)
-output.finish()
+
+def main() -> None:
+    # The problem is tiny, so compiling well would take longer than it saves.
+    jax.config.update("jax_disable_most_optimizations", True)
+    output = Output("supplement", TABLES)
+    rows = [
+        {"model": name, "backend": backend, "errors": errors(name, "double", backend=backend, accuracy=1e-12)}
+        for name, backend in [
+            ("Affine", "finufft"),
+            ("BSpline", "finufft"),
+            ("BSpline", "portable"),
+            ("BSpline", "dense"),
+        ]
+    ]
+    output.save("derivatives", rows)
+    output.at_most("worst difference", np.max([row["errors"] for row in rows]), 1e-9)
+
+    figure, rows = Figure(figsize=(5.5, 4), layout="constrained"), []
+    axes = figure.subplots(subplot_kw={"xlabel": "accuracy asked of the transform", "ylabel": "error of the gradient"})
+    for precision, accuracies in ACCURACIES.items():
+        for backend in ("finufft", "portable"):
+            found = [errors("BSpline", precision, False, backend=backend, accuracy=value)[0] for value in accuracies]
+            padded = found + [None] * (len(ACCURACIES["double"]) - len(found))
+            rows.append({"backend": backend, "precision": precision, "errors": padded})
+            axes.loglog(accuracies, found, "o-", label=f"{backend}, {precision}")
+            output.at_most(
+                f"{backend}, {precision}: worst error over accuracy", np.max(np.divide(found, accuracies)), 20
+            )
+    output.save("accuracy", rows)
+    axes.axline((1e-3, 1e-3), (1e-2, 1e-2), color="grey")
+    axes.legend()
+    output.figure(figure)
+    output.finish()
+
+
+if __name__ == "__main__":
+    main()
