@@ -124,26 +124,26 @@ def _tracker(arguments: argparse.Namespace, result: Result) -> Tracker:
 
 
 def _header(result: Result, points: int, predicting: bool) -> list[str]:
+    drift = []
     if is_low_rank(result.motion.model):
         parameters = [f"weight_{n}_mm" for n in range(result.motion.parameters.shape[1])]
+        drift = [f"shift_{axis}_mm" for axis in "xyz"]
     else:
         parameters = [name.format(axis) for name in ("translation_{}_mm", "rotation_{}_deg") for axis in "xyz"]
     moves = [f"point_{n}_{name}_mm" for n in range(points) for name in ("dx", "dy", "dz", "uncertainty")]
-    drift = [f"shift_{axis}_mm" for axis in "xyz" if is_low_rank(result.motion.model)]
     ahead = [f"predicted_{name}" for name in moves if predicting]
     return ["frame", "status", "milliseconds", "residual", *parameters, *moves, *drift, "time_s", *ahead]
 
 
 def _numbers(estimate: Estimate, targets: list[Target], patient: Patient) -> list[float]:
-    motion = estimate.motion
-    if is_low_rank(motion.model):
-        parameters = np.asarray(motion.parameters[0])
+    motion, drift = estimate.motion, np.zeros(0)
+    if motion.shift is not None:
+        parameters, drift = np.asarray(motion.parameters[0]), patient.vectors(estimate.shift)
     else:
         # Where the centre and a step along each axis go, which is the matrix and the translation.
         corners = np.asarray(motion.transform(100 * np.eye(patient.ndim + 1, patient.ndim)))[0]
         rotation = patient.rotation_vectors((corners[:-1] - corners[-1]).T[None] / 100)[0]
         parameters = np.r_[patient.vectors(corners[-1]), rotation]
-    drift = patient.vectors(estimate.shift) if is_low_rank(motion.model) else np.zeros(0)
     return [estimate.residual, *parameters, *_moves(estimate, targets, patient), *drift]
 
 

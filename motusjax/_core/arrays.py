@@ -17,6 +17,22 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def require_concrete(values: Any, message: str) -> None:
+    """For work that must see the values. `message` says what to do instead."""
+    if is_traced(values):
+        raise TypeError(message)
+
+
+def known_true(condition: Any) -> bool:
+    """For a check on values that may be traced, which cannot be inspected and so pass."""
+    return not is_traced(condition) and bool(condition)
+
+
+def on_host(tree: Any) -> Any:
+    """`tree` as NumPy arrays, unless it is traced."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def changed(module: Module, **changes: Any) -> Module:
     """A copy of a frozen dataclass with some fields changed, past the checks of its constructor."""
     values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .arrays import AnyArray, complex_dtype, is_traced, numeric, real_dtype
+from .arrays import AnyArray, complex_dtype, known_true, numeric, real_dtype
 from .grid import Grid, check_band, check_dimensions, nyquist, units_hint, within
 from .image import Image, mask_on_reference
 from .kspace import KSpace, used_samples
@@ -67,6 +67,6 @@ def checked_sensitivities(maps: ArrayLike | None, reference: Image, kspace: KSpa
     values = numeric(maps, "sensitivities")
     if values.shape != expected:
         raise ValueError(f"sensitivities has shape {values.shape}, but the coils and reference need {expected}.")
-    if not is_traced(values) and not values.any():
+    if known_true(~values.any()):
         raise ValueError("The sensitivities are zero everywhere: check how they were read.")
     return values.astype(np.result_type(values, complex_dtype()), copy=False)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .arrays import complex_dtype, is_traced, numeric, positive_number, real_dtype, whole_number
+from .arrays import complex_dtype, numeric, positive_number, real_dtype, require_concrete, whole_number
 
 # What a gradient check found, in words and as a plot.
 
@@ -109,9 +109,6 @@ class GradientCheck:
         if self.adjoint_error[index] > self.tolerance:
             faults.append("Forward and reverse mode disagree: a custom rule or its transpose is wrong.")
         return faults
-
-
-# Testing JAX's derivatives of a function against the function itself.
 
 
 Arrays = list[np.ndarray]
@@ -218,8 +215,7 @@ def _compare(
 
 def _flattened(function: Callable[[Any], Any], point: Any) -> tuple[tuple[str, ...], Arrays, Callable[[Any], Array]]:
     """The names and values of the point's floating-point arrays, and `function` from those to one real vector."""
-    if is_traced(point):
-        raise TypeError("check_gradient needs a concrete point: call it outside jit, grad and vmap.")
+    require_concrete(point, "check_gradient needs a concrete point: call it outside jit, grad and vmap.")
     paths, structure = jax.tree.flatten_with_path(point)
     chosen = [i for i, (_, leaf) in enumerate(paths) if _is_inexact(leaf)]
     if not chosen:

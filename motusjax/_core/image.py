@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float, Inexact
 
-from .arrays import AnyArray, changed, is_traced, numeric
+from .arrays import AnyArray, changed, numeric, require_concrete
 from .grid import Grid, centred_grid
 
 
@@ -72,8 +72,9 @@ class Image(eqx.Module):
                 f"The image must be 2D or 3D with at least 2 voxels on each axis, not of shape {shape}: "
                 "squeeze axes of length 1, and pick one frame or combine the coils."
             )
-        if is_traced(spacing):
-            raise TypeError("The spacing fixes the size of the transforms and cannot be traced: pass plain numbers.")
+        require_concrete(
+            spacing, "The spacing fixes the size of the transforms and cannot be traced: pass plain numbers."
+        )
         steps = numeric(spacing, "The spacing", real=True)
         if steps.shape not in ((), (len(shape),)):
             raise ValueError(f"The spacing has shape {steps.shape}; give one number or {len(shape)}, in mm.")

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from .arrays import AnyArray, changed, is_traced, namespace, numeric
+from .arrays import AnyArray, changed, known_true, namespace, numeric
 
 # Readouts: the runs of consecutive samples that one excitation or echo gives.
 
@@ -56,9 +56,6 @@ def delayed(
 ) -> Float[Any, "... d"]:
     """The trajectory under a tensor of delays in samples, to second order. `bends` are the steps of the `steps`."""
     return trajectory + (steps + bends @ delay / 2) @ delay
-
-
-# Measured k-space samples and where they were taken.
 
 
 class KSpace(eqx.Module):
@@ -204,7 +201,7 @@ def checked_weights(weights: ArrayLike, frames: int, count: int) -> AnyArray:
     values = numeric(weights, "weights", real=True)
     if values.shape not in ((count,), (frames, count)):
         raise ValueError(f"weights has shape {values.shape}; it must be ({count},) or ({frames}, {count}).")
-    if not is_traced(values) and (values < 0).any():
+    if known_true((values < 0).any()):
         raise ValueError("weights must not be negative: use zero to leave a sample out.")
     return values.__array_namespace__().broadcast_to(values, (frames, count))
 

@@ -82,9 +82,6 @@ def require_memory(needed: float, what: str, remedy: str, limit: int | None = No
         raise ValueError(f"{what} needs about {needed / 1e9:.3g} GB, but the limit is {most / 1e9:.3g} GB: {remedy}.")
 
 
-# Progress bars.
-
-
 def progress_bar(total: int, unit: str, show: bool | None, description: str | None = None) -> Any:
     """A tqdm bar on the first host. With `show=None` it appears on a terminal only."""
     from tqdm import tqdm

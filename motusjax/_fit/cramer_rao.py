@@ -1,4 +1,8 @@
-"""The Cramér-Rao bound on a small model's parameters, and the trajectory that makes it least."""
+"""The Cramér-Rao bound on a small model's parameters, and the trajectory that makes it least.
+
+For complex white noise of variance `s²`, an unbiased estimate has a covariance of at least `s² / 2 Re(JᴴJ)⁻¹` (Kay,
+Fundamentals of Statistical Signal Processing I, 1993). `J` is the samples' Jacobian, beyond a change of gain.
+"""
 
 from typing import Any
 
@@ -8,7 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._core.arrays import AnyArray, is_traced, numeric, positive_number, real_dtype, squared_modulus, whole_number
+from .._core.arrays import (
+    AnyArray,
+    known_true,
+    numeric,
+    positive_number,
+    real_dtype,
+    squared_modulus,
+    whole_number,
+)
 from .._core.grid import check_dimensions, nyquist
 from .._core.image import Image, require_image
 from .._core.kspace import KSpace
@@ -136,7 +148,7 @@ def _unexplained(
 
 def _checked_noise(noise: ArrayLike, frames: int) -> Float[AnyArray, " frames"]:
     values = numeric(noise, "noise", real=True)
-    if values.shape not in ((), (frames,)) or (not is_traced(values) and (values <= 0).any()):
+    if values.shape not in ((), (frames,)) or known_true((values <= 0).any()):
         raise ValueError(f"noise must be one positive standard deviation, or one for each of the {frames} frames.")
     return values * np.ones(frames, values.dtype)
 

@@ -16,9 +16,11 @@ from .._core.arrays import (
     choice,
     complex_dtype,
     is_traced,
+    known_true,
     namespace,
     non_negative_number,
     real_dtype,
+    require_concrete,
     squared_modulus,
     whole_number,
 )
@@ -162,7 +164,7 @@ class _Scan(NamedTuple):
 
 def _rough_image(scan: _Scan, start: ComplexImage, smoothness: float, options: EncodingOptions) -> ComplexImage:
     """Enough to see where the body is."""
-    if not is_traced(start) and start.any():
+    if known_true(start.any()):
         return start
     backproject = _backprojection(scan, at_rest(scan.grid), [np.arange(len(scan.kspace))], None, options)
     gridded = backproject(np.zeros(scan.grid.shape, complex_dtype()), 1.0)
@@ -238,13 +240,13 @@ def blank_like(field_of_view: Image) -> Image:
 
 
 def _check_inputs(grid: Grid, kspace: KSpace, motion: Motion | None, start: Image | None) -> None:
-    if is_traced(kspace.trajectory, kspace.weights):
-        raise TypeError(
-            "The samples' density needs a concrete trajectory and weights: close over them, or use Encoding."
-        )
+    require_concrete(
+        (kspace.trajectory, kspace.weights),
+        "The samples' density needs a concrete trajectory and weights: close over them, or use Encoding.",
+    )
     check_dimensions(kspace.trajectory.shape[-1], grid)
     check_band(float(np.abs(kspace.trajectory).max()), grid)
-    if not is_traced(kspace) and not kspace.samples.any():
+    if known_true(~kspace.samples.any()):
         raise ValueError("The samples are zero everywhere: check how they were read.")
     if start is not None and require_image(start, "start").grid != grid:
         raise ValueError("start has another shape or spacing than field_of_view: resample it.")
@@ -278,7 +280,7 @@ def _pools(kspace: KSpace, sets: list[Frames], grid: Grid) -> tuple[list[Frames]
     """The sets of frames that have samples in the band, and those samples, weighted by the density of them all."""
     pools = [pooled(kspace[frames]) for frames in sets]
     pools = [pool.where(within(pool.trajectory, tuple(nyquist(grid)))) for pool in pools]
-    if not any(pool.samples.size and (is_traced(pool) or pool.samples.any()) for pool in pools):
+    if all(not pool.samples.size or known_true(~pool.samples.any()) for pool in pools):
         raise ValueError("No sample with signal and weight lies in the image's band: check the weights and the units.")
     cycles = np.concatenate([pool.trajectory for pool in pools]) * grid.fov
     density = density_weights(cycles, np.concatenate([pool.weights for pool in pools])) / grid.size

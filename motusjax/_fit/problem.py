@@ -10,7 +10,17 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
 from .._calibration.corrections import Coils, Corrections, fitted_reference, true_trajectory
-from .._core.arrays import AnyArray, changed, complex_dtype, is_traced, namespace, numeric, real_dtype
+from .._core.arrays import (
+    AnyArray,
+    changed,
+    complex_dtype,
+    is_traced,
+    known_true,
+    namespace,
+    numeric,
+    real_dtype,
+    require_concrete,
+)
 from .._core.checks import check_kspace, check_reference, checked_mask, checked_sensitivities
 from .._core.grid import Grid, check_dimensions, within
 from .._core.image import Image, require_image
@@ -99,8 +109,10 @@ class Problem(eqx.Module):
         accuracy: float | None = None,
     ) -> None:
         self.reference, self.kspace, self.model = require_image(reference), require_kspace(kspace), require_model(model)
-        if is_traced(reference, kspace, mask):
-            raise TypeError("Build the Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
+        require_concrete(
+            (reference, kspace, mask),
+            "Build the Problem outside jit and grad, then swap traced inputs in with Problem.replace.",
+        )
         self.stiffness = self._guess = self._undelayed = None
         self._options = (("refine", False),) * (not refine) + (("backend", backend),) * (backend != "auto")
         grid = reference.grid
@@ -206,10 +218,10 @@ class Problem(eqx.Module):
         if values.shape not in ((), (ndim,), (ndim, ndim)):
             raise ValueError(f"delay has shape {values.shape}: give one number, {ndim} or {ndim} x {ndim}, in samples.")
         undelayed = self.kspace.trajectory if self._undelayed is None else self._undelayed
-        if is_traced(undelayed, given_readouts(self.kspace)):
-            raise TypeError(
-                "A delay needs the readouts of a concrete trajectory: close over the Problem in jit and grad."
-            )
+        require_concrete(
+            (undelayed, given_readouts(self.kspace)),
+            "A delay needs the readouts of a concrete trajectory: close over the Problem in jit and grad.",
+        )
         k, labels = labelled_trajectory(changed(self.kspace, trajectory=undelayed))
         tensor = values if values.ndim == 2 else values * np.eye(ndim, dtype=values.dtype)
         delayed_k = true_trajectory(Corrections(tensor), k, labels)[0]
@@ -226,7 +238,7 @@ def _is_same(new: AnyArray, old: AnyArray) -> bool:
 
 def _checked_stiffness(stiffness: ArrayLike, frames: int, grid: Grid) -> Float[AnyArray, "#frames 2 *nodes"]:
     values, shape = numeric(stiffness, "stiffness", real=True), first_stiffness(grid, frames).shape
-    if values.shape not in (shape, (1, *shape[1:])) or (not is_traced(values) and values.min() <= 0):
+    if values.shape not in (shape, (1, *shape[1:])) or known_true(values.min() <= 0):
         raise ValueError(f"stiffness must be positive factors of shape {shape}, not of {values.shape}.")
     return values.astype(real_dtype())
 
@@ -304,7 +316,7 @@ def check_determined(kspace: KSpace, band: tuple[float, ...], parameters: int, p
     """Each complex sample is two measurements, and the gain takes two."""
     trajectory, used = used_samples(kspace)
     samples, coils = int((within(trajectory, band) & used).sum(1).max()), kspace.coils
-    penalised = any(is_traced(p) or p.weight > 0 for p in penalties)
+    penalised = not all(known_true(term.weight == 0) for term in penalties)
     if samples < 2 or (not penalised and 2 * samples * coils < parameters + 2):
         raise ValueError(
             f"Too few measurements: {samples * coils} complex samples a frame within the reference's band cannot fix "

@@ -13,7 +13,7 @@ from jaxtyping import Bool
 
 from .._calibration.calibrate import calibrate, calibrate_one_channel
 from .._calibration.corrections import Coils
-from .._core.arrays import changed, is_traced, numeric, whole_number
+from .._core.arrays import changed, numeric, require_concrete, whole_number
 from .._core.atomic import PathLike
 from .._core.checks import check_kspace, check_reference
 from .._core.devices import Workers, placed_on
@@ -134,8 +134,10 @@ def check_options(reference: Image, kspace: KSpace, model: Model, options: dict[
     """A mistake in the inputs or options of a fit should not wait for its calibration."""
     check_option_names(options)
     require_model(model)
-    if is_traced(require_image(reference), kspace):
-        raise TypeError("Build a Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
+    require_concrete(
+        (require_image(reference), kspace),
+        "Build a Problem outside jit and grad, then swap traced inputs in with Problem.replace.",
+    )
     check_reference(reference)
     check_knots(model, reference.grid)
     with warnings.catch_warnings(action="ignore", category=UserWarning):

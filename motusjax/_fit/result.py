@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Bool, Complex, Float, Int
 
 from .._calibration.corrections import Coils, Corrections
 from .._calibration.shading import multiplied, split_shading
-from .._core.arrays import AnyArray, changed, is_traced, real_dtype
+from .._core.arrays import AnyArray, changed, is_traced, real_dtype, require_concrete
 from .._core.atomic import PathLike
 from .._core.image import Image
 from .._core.kspace import KSpace, require_kspace
@@ -167,8 +167,9 @@ class Result(eqx.Module):
                 classes must be given again, unless they are the model's defaults.
         """
         settings, reference, coils = self.settings, self.reference, self.coils
-        if is_traced(self, kspace):
-            raise TypeError("Make the Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
+        require_concrete(
+            (self, kspace), "Make the Problem outside jit and grad, then swap traced inputs in with Problem.replace."
+        )
         if "resolutions" not in settings or "stand_in" in settings:
             raise ValueError(
                 "This result is of a motion alone, or a stand-in: build a Problem(reference, kspace, model)."

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import AnyArray, is_traced, namespace, real_dtype, squared_modulus
+from .._core.arrays import AnyArray, is_traced, namespace, on_host, real_dtype, squared_modulus
 from .._core.devices import map_frames, outermost
 from .._core.pooling import held_out
 from .._core.resources import run_on_threads
@@ -187,7 +187,7 @@ class FrameSolver:
         else:
             differentiable = self._traced and not coarse and iterations is None
             fit = fit_level(*arguments, plan.optimiser, self._devices, differentiable)
-        fit = fit if is_traced(fit) else jax.device_get(fit)
+        fit = on_host(fit)
         if own is model:
             return fit
         # Only a coarse level's change is handed on, which keeps detail of the start that its model cannot hold.

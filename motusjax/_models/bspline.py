@@ -1,4 +1,9 @@
-"""Free-form deformation by cubic B-splines: Eq. 21 of the paper (docs/theory.md)."""
+"""Free-form deformation by cubic B-splines: Eq. 21 of the paper (docs/theory.md).
+
+    T(r) = r + sum_j c_j prod_i B((r_i - knot_ji) / step_i)
+
+`B` is the cubic B-spline, as in Rueckert et al., IEEE TMI 18:712, 1999.
+"""
 
 import collections
 import functools
@@ -82,9 +87,6 @@ class Knots(NamedTuple):
         bending = np.square(sum(np.ix_(*wavenumbers))).astype(real_dtype())
         # Most of an image is flat, where the data resist about a tenth as much as on average.
         return ((1 + 10 * stiffness * bending) ** -0.5)[..., None], tuple(modes)
-
-
-# Free-form deformation by cubic B-splines: Eq. 21 of the paper (docs/theory.md).
 
 
 class BSpline(Model):

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import AnyArray, changed, is_traced, namespace, numeric, real_dtype
+from .._core.arrays import AnyArray, changed, known_true, namespace, numeric, real_dtype
 from .._core.grid import Grid, anatomical_length
 from .field import BENDING, VOLUME, Field, local_stiffness, mean_product, overall_stiffness, slopes, squared_bending
 
@@ -28,7 +28,7 @@ INTERFACE_STRAIN = 0.045
 
 def _checked_weight(value: Any) -> AnyArray:
     weight = numeric(value, "A penalty's weight", real=True)
-    if weight.ndim or (not is_traced(weight) and weight < 0):
+    if weight.ndim or known_true(weight < 0):
         raise ValueError(f"A penalty's weight must be one number that is not negative, not {value!r}.")
     return weight.astype(real_dtype())
 

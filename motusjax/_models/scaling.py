@@ -1,4 +1,8 @@
-"""The preconditioner of a model: from an optimiser's step to a change of parameters."""
+"""The preconditioner of a model: from an optimiser's step to a change of parameters.
+
+A parameter's leverage is the root mean square of its column of the displacement's Jacobian `J`. Its square is estimated
+as the mean of `(Jᵀz)²` over random signs `z`, after Hutchinson, Commun. Stat. Simul. Comput. 18:1059, 1989.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -24,7 +24,7 @@ from .._models.model import Model, rest_parameters
 from .maps import PointMaps
 from .stand_in import BUILT_IN, options_of, sampled, stand_in
 
-# An HDF5 file of motusjax, and the groups of arrays in it. Its layout is described in docs/result-format.md.
+# An HDF5 file of motusjax, and the groups of arrays in it.
 
 
 FORMAT_VERSION = 2
@@ -84,7 +84,7 @@ def read_arrays(item: Any, kind: Any, kinds: Mapping[str, type]) -> Any:
     return kind(**{names[name]: read_arrays(part, kinds.get(name), kinds) for name, part in item.items()})
 
 
-# A motion and its reference in a file, whether it is alone there or part of a result.
+# The reference.
 
 
 def write_reference(file: Any, reference: Image) -> None:

@@ -20,10 +20,6 @@ from .._core.image import Placement
 from .._models.model import Model, checked_displacement, field_of, probe_grid
 from .inversion import Inversion, Point, invert_point
 
-# The compiled work of `Motion`: carrying points, fields and images through each frame's map.
-# With mass conserved, `warp` is Eq. 3 of the paper (docs/theory.md).
-
-
 _BLOCK_POINTS = 2048
 
 

@@ -16,7 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._core.arrays import AnyArray, changed, choice, is_traced, numeric, real_dtype, whole_number
+from .._core.arrays import (
+    AnyArray,
+    changed,
+    choice,
+    is_traced,
+    known_true,
+    numeric,
+    real_dtype,
+    require_concrete,
+    whole_number,
+)
 from .._core.atomic import PathLike
 from .._core.grid import Grid, centred_grid
 from .._core.image import Geometry, Image, check_cover, covers, placement, require_image
@@ -227,7 +237,7 @@ def require_motion(value: Any, name: str = "motion") -> Motion:
 
 
 def warn_if_not_inverted(motion: Motion, residual: AnyArray) -> None:
-    if not is_traced(residual) and residual.size and not residual.max() <= 0.01 * min(motion.grid.spacing):
+    if known_true(~(residual <= 0.01 * min(motion.grid.spacing)).all()):
         warnings.warn(
             f"The inverse misses by up to {residual.max():.3g} mm, because the field folds. Raise the penalty's "
             "weight; Motion.invert gives each point's residual.",
@@ -308,8 +318,7 @@ def notebook_html(summary: str, motion: Motion, image: Inexact[Any, "*shape"] | 
 
 
 def write_motion(file: Any, motion: Motion, reference: Image) -> None:
-    if is_traced(motion):
-        raise TypeError("A motion cannot be saved under jit, vmap or grad: return it first.")
+    require_concrete(motion, "A motion cannot be saved under jit, vmap or grad: return it first.")
     if not len(motion):
         raise ValueError("There is no frame to save: select at least one.")
     parameters = flattened(motion.model, motion.parameters, motion.grid)

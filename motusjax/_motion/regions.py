@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from .._core.arrays import AnyArray, is_traced, namespace, numeric, real_dtype
+from .._core.arrays import AnyArray, is_traced, known_true, namespace, numeric, real_dtype, require_concrete
 from .._core.grid import Grid, anatomical_length, make_grid, tiling_grid
 from .._core.image import Image, Placed, check_cover, check_frame_of_reference, frame_of, placement
 
@@ -222,14 +222,15 @@ def quadrature(region: ArrayLike | Image, reference: Placed, name: str, register
     grid = reference.grid
     values = numeric(region.array if isinstance(region, Image) else region, name, real=True)
     shares = namespace(values).minimum(abs(values), 1)
-    if not is_traced(shares) and not shares.any():
+    if known_true(~shares.any()):
         raise ValueError(f"{name} is zero everywhere: give one that marks a voxel.")
     if isinstance(region, Image):
         check_frame_of_reference(frame_of(region), reference, name, registered)
         voxels = Voxels.of(region, reference, name)
         if not voxels.are_those_of(grid):
-            if is_traced(shares):
-                raise TypeError(f"{name} is traced, so it must lie on the reference's grid: close over it instead.")
+            require_concrete(
+                shares, f"{name} is traced, so it must lie on the reference's grid: close over it instead."
+            )
             return _cropped(_resampled(Image(shares, region.spacing, region.geometry), voxels, reference, name))
     elif shares.shape != grid.shape:
         raise ValueError(

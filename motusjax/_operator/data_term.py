@@ -1,5 +1,9 @@
 """The data term: how samples are weighted, and how the unknown complex gain is taken out of the residual.
 
+    cost = min_g sum_m w_m |g s_m - y_m|²,  at  g = sᴴW y / sᴴW s
+
+This is the first term of Eq. 16 of the paper (docs/theory.md), with weights `w` and a gain `g` that is eliminated by
+variable projection (Golub and Pereyra, SIAM J. Numer. Anal. 10:413, 1973).
 The functions take NumPy or JAX arrays, with the samples of all coils on the last axis or the last two.
 """
 

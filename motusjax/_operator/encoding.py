@@ -9,7 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from .._core.arrays import AnyArray, choice, complex_dtype, is_traced, namespace, numeric, positive_number, real_dtype
+from .._core.arrays import (
+    AnyArray,
+    choice,
+    complex_dtype,
+    is_traced,
+    known_true,
+    namespace,
+    numeric,
+    on_host,
+    positive_number,
+    real_dtype,
+)
 from .._core.grid import Grid, check_band, check_dimensions, make_grid, nyquist, with_margin
 from .._core.image import Image
 from .._models.affine import Rigid
@@ -120,7 +131,7 @@ class Encoding(eqx.Module):
         if motion.mask is not None and motion.mask.shape != grid.shape:
             raise ValueError("The motion's mask lies on another grid than the image: give a motion with one on this.")
         beyond, reach = distance_outside(motion, grid), self._reach or _USUAL_REACH * grid.fov.max()
-        if not is_traced(beyond) and beyond.max() > reach:
+        if known_true(beyond.max() > reach):
             if self._reach:
                 raise ValueError(f"The motion carries tissue {beyond.max():.4g} mm outside the grid: raise reach.")
             reach = reach_for(motion, grid)
@@ -229,8 +240,7 @@ def distance_outside(motion: Motion, grid: Grid) -> Float[Any, " frames"]:
     counts = np.minimum(grid.shape, 12)
     probes = make_grid(counts, np.subtract(grid.fov, grid.spacing) / (counts - 1), np.array(grid.origin))
     moved: Any = motion.transform(probes.points.reshape(-1, grid.ndim))
-    moved = jax.lax.stop_gradient(moved) if is_traced(moved) else np.asarray(moved)
-    return (abs(moved) - np.abs(grid.low)).max((1, 2))
+    return (abs(on_host(jax.lax.stop_gradient(moved))) - np.abs(grid.low)).max((1, 2))
 
 
 def reach_for(motion: Motion, grid: Grid) -> float:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._core.arrays import AnyArray, determinant, is_traced, namespace, real_dtype
+from .._core.arrays import AnyArray, determinant, namespace, on_host, real_dtype
 from .._core.devices import quick_jit
 from .._core.grid import Grid
 from .._models.field import slopes
@@ -40,7 +40,7 @@ def deformation(
     tissue = tissue / xp.where(tissue.max() > 0, tissue.max(), 1) + 1e-9
     probes = _Probes(moves, (tissue / tissue.sum()).astype(real_dtype()))
     found = _measured(model, parameters, grid, probes)
-    return found if is_traced(found) else jax.device_get(found)
+    return on_host(found)
 
 
 @quick_jit

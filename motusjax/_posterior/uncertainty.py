@@ -1,4 +1,9 @@
-"""How far a fitted motion may be from the true one, at any point. docs/trust.md gives the method."""
+"""How far a fitted motion may be from the true one, at any point. docs/trust.md gives the method.
+
+With `H` the curvature of the data term and `P` that of the penalties, noise of variance `s` and a true field of
+covariance `t / P` leave an error of covariance `(H + P)⁻¹ (s H + t P) (H + P)⁻¹`. The fitted field's own roughness
+gives `t`, as in the evidence framework (MacKay, Neural Comput. 4:415, 1992). A few parameters have no `P`.
+"""
 
 import functools
 import itertools
@@ -69,9 +74,6 @@ def deviations(
 
 
 # The error of a penalised displacement field, by finite differences on a grid of nodes.
-# With `H` the curvature of the data term and `P` that of the penalties, noise of variance `s` and a true field of
-# covariance `t / P` leave an error of covariance `(H + P)⁻¹ (s H + t P) (H + P)⁻¹`. The fitted field's own roughness
-# gives `t`, as in MacKay's evidence framework.
 
 
 _MOST_NODES, _DRAWS = 3000, 64

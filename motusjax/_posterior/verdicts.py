@@ -12,8 +12,6 @@ from .._models.low_rank import is_low_rank
 from .._models.model import Model, checked_displacement, no_motion
 from .evidence import Deformation, Evidence
 
-# How the fit of a frame ended.
-
 
 class Status(enum.IntEnum):
     """How the fit of one frame ended. `message` says what to do about it."""
