@@ -1,7 +1,8 @@
 """Where the data can see motion: at the reference's edges, as sharp as they were sampled.
 
 A small displacement `e` changes the image `q` by `e . grad q`. By Parseval's theorem the data term then rises by the
-sum of `|S|² |e . grad q|²`, with `q` filtered by the root of the samples' weights: the structure tensor of optical flow.
+sum of `|S|² |e . grad q|²`, with `q` filtered by the root of the samples' weights. That is the structure tensor of
+optical flow.
 """
 
 from typing import NamedTuple
