@@ -5,6 +5,7 @@ import highdicom
 import numpy as np
 import pydicom
 import pytest
+from matplotlib.path import Path as Polygon
 from pydicom import uid
 from pydicom.sr.codedict import codes
 
@@ -120,7 +121,8 @@ def test_the_commands_take_segments(command, series):  # noqa: F811
     assert float(first["volume_ml"]) == pytest.approx(MARKS[..., 1].sum() * 12e-3, rel=0.01)
     assert command("warp result.h5 seg.dcm --format rtstruct -o rs.dcm").refused("--dicom")
     assert command(f"warp result.h5 seg.dcm --structure Node --format rtstruct --dicom {series} -o rs.dcm").code == 0
-    found = io.read_mask("rs.dcm", io.read_image(series), structure="Node frame 0000")
-    corners = np.ix_([1, 5], [9, 13], [2, 3, 4, 7, 8])  # which a smooth outline rounds off
-    found[corners] = True
-    np.testing.assert_array_equal(found, MARKS[..., 1].T)
+    found, centres = np.zeros((12, 15, 13), bool), np.indices((13, 15)).T.reshape(-1, 2)
+    for contour in pydicom.dcmread("rs.dcm").ROIContourSequence[0].ContourSequence:
+        corners = (np.array(contour.ContourData, float).reshape(-1, 3) - ORIGIN) @ OBLIQUE.T / [1.5, 2, 4]
+        found[round(corners[0, 2])] |= Polygon(corners[:, :2]).contains_points(centres).reshape(15, 13)
+    np.testing.assert_array_equal(found, MARKS[..., 1])

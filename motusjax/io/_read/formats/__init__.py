@@ -43,7 +43,7 @@ def identify(name: PathLike) -> tuple[Path, Format]:
     if not path.exists():
         raise missing(path)
     if path.is_dir():
-        return (file, dicom.SEG) if (file := dicom.lone_segmentation(path)) else (path, dicom.DICOM)
+        return (lone, dicom.SEG) if (lone := dicom.lone_segmentation(path)) else (path, dicom.DICOM)
     if not path.is_file():
         raise ValueError(f"{path} is a pipe or a device, not a file: save the data to a file first.")
     with path.open("rb") as file:

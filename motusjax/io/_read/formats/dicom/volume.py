@@ -61,7 +61,7 @@ def _in_order_of_time(slices: list[Slice]) -> list[Slice]:
     steps = np.diff(np.sort(trigger))
     gated = len(set(acquisition)) == 1 and len(steps) and np.ptp(steps) < steps.min() / 2
     clocks = [position, *([trigger] if gated else []), _seconds(acquired), acquisition, trigger, _seconds(created)]
-    return [slices[i] for i in np.lexsort([*clocks, instance, [item.frame for item in slices]][::-1])]
+    return [slices[i] for i in np.lexsort(np.array([*clocks, instance, [item.frame for item in slices]])[::-1])]
 
 
 def _seconds(moments: tuple[Moment | None, ...]) -> Float[np.ndarray, " n"]:
