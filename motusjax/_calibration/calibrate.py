@@ -1,4 +1,8 @@
-"""From a multi-coil scan to the virtual coils that are fitted."""
+"""From a scan to the virtual coils that are fitted.
+
+The steps, in order: whiten and compress the channels; find spikes, gradient delays and signal from outside the field
+of view; and find the maps from the corrected samples.
+"""
 
 import logging
 import warnings
@@ -25,6 +29,9 @@ from .time_average import CELLS_TO_VALIDATE, TimeAverage, central_samples
 
 VirtualCoils = int | Literal["uniform"] | None
 
+# The strongest few virtual coils are enough to show a delay.
+_TIMING_COILS = 4
+# A uniform coil that varies by more than this over the tissue gets a warning.
 _UNEVEN = 0.1
 _log = logging.getLogger("motusjax")
 
@@ -67,7 +74,9 @@ def calibrate(
     count = len(rotation) if single else int(virtual_coils or worthwhile)
     # Coils that are dropped still belong in the root sum of squares.
     mixing = rotation[: max(count, worthwhile)] @ mixing
-    found, virtual = _corrected(reference, kspace, mixing) if correct else (Corrections(), mix_coils(kspace, mixing))
+    found, virtual = (
+        _find_and_correct_flaws(reference, kspace, mixing) if correct else (Corrections(), mix_coils(kspace, mixing))
+    )
     central, cells = central_samples(pooled(virtual), grid)
 
     image = np.asarray(reference.array)
@@ -79,9 +88,9 @@ def calibrate(
             image = np.asarray(given.any(0), np.float32)
     elif has_image:
         match = match_reference(reference, virtual, correct=correct, optional=False)
-        maps, found = np.asarray(match.maps), _joined(found, match.found)
+        maps, found = np.asarray(match.maps), _merged_corrections(found, match.found)
     else:
-        small = TimeAverage(*_better_centre(kspace.calibration, mixing, pooled(virtual), grid), grid)
+        small = TimeAverage(*_calibration_region(kspace.calibration, mixing, pooled(virtual), grid), grid)
         maps, blurred = maps_from_data(grid, small)
         image = on_grid(blurred[None], small.grid, grid)[0]
     if given is None:
@@ -110,29 +119,59 @@ def calibrate_one_channel(
     """
     _checked_pool(reference, kspace)
     given = checked_sensitivities(sensitivities, reference, kspace)
-    found, corrected = _corrected(reference, kspace, np.eye(1))
+    found, corrected = _find_and_correct_flaws(reference, kspace, np.eye(1))
     maps = given
     if given is None and np.any(reference.array):
         match = match_reference(reference, corrected, correct=True, optional=True, shading=shading)
-        maps, found = None if match.maps is None else match.maps / np.abs(match.maps).max(), _joined(found, match.found)
+        maps, found = (
+            None if match.maps is None else match.maps / np.abs(match.maps).max(),
+            _merged_corrections(found, match.found),
+        )
     _log_findings(found)
     return Coils(np.eye(1), maps, corrections=found) if found else None
 
 
-def _corrected(
+class Flaws(NamedTuple):
+    """What was `found`, whether the gradient delays are `determined`, and the virtual coils' `uncorrected` k-space."""
+
+    found: Corrections
+    determined: bool
+    uncorrected: KSpace
+
+
+def find_flaws(kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"], grid: Grid) -> Flaws:
+    """Spikes, gradient delays and outside signal, with no reference. They are found in turn, as each hides the next."""
+    virtual = uncorrected = mix_coils(kspace, mixing)
+    corrupt = corrupt_in(virtual)
+    found, determined = Corrections(), False
+    radius = crossing_radius(kspace, grid)
+    lines = CentralReadouts.within(excluding(mix_coils(kspace, mixing[:_TIMING_COILS]), corrupt), radius)
+    # Parallel lines, as in EPI, never cross: any delay between them is also the k-space of an object with a ghost.
+    if lines and np.linalg.matrix_rank(lines.directions, rtol=0.05) > 1:
+        found, determined = fit_timing(lines, AnyObject(grid, radius))
+    if found:
+        # Readouts agree better now, which shows those that do not.
+        corrupt = corrupt_in(virtual := apply_corrections(found, virtual))
+    if corrupt.any():
+        found = changed(found, corrupt_readouts=count_readouts(corrupt, kspace.readouts))
+    outside = find_outside_signal(excluding(virtual, corrupt), np.linalg.pinv(mixing), grid)
+    return Flaws(changed(found, _outside=outside), determined, uncorrected)
+
+
+def _find_and_correct_flaws(
     reference: Image, kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"]
 ) -> tuple[Corrections, KSpace]:
     """The flaws of the readouts and from outside the field of view, and the virtual coils' k-space without them."""
     found, determined, virtual = find_flaws(kspace, mixing, reference.grid)
     if not determined and np.any(reference.array):
         nominal = apply_corrections(
-            changed(found, delay=None, phase=None), mix_coils(kspace, few := mixing[:TIMING_COILS]), few
+            changed(found, delay=None, phase=None), mix_coils(kspace, few := mixing[:_TIMING_COILS]), few
         )
         found = timing_against(reference, nominal, found)
     return found, apply_corrections(found, virtual, mixing)
 
 
-def _better_centre(
+def _calibration_region(
     calibration: KSpace | None, mixing: Complex[np.ndarray, "virtual measured"], own: Pool, grid: Grid
 ) -> tuple[Pool, float]:
     """The `central_samples` of a separate calibration scan if it covers more of the centre than the scan's own."""
@@ -144,15 +183,6 @@ def _better_centre(
 
     other = None if calibration is None else pooled(mix_coils(calibration, mixing))
     return central_samples(own if other is None or covered(other) <= covered(own) else other, grid)
-
-
-def _joined(first: Corrections, second: Corrections) -> Corrections:
-    return changed(first, **{name: value for name, value in vars(second).items() if value is not None})
-
-
-def _log_findings(found: Corrections) -> None:
-    for finding in findings_in_words(found):
-        _log.info("Corrected for %s.", finding)
 
 
 def even_coil(coils: Coils, image: Inexact[np.ndarray, "*shape"], *, keep_map: bool = True) -> Coils:
@@ -198,35 +228,10 @@ def _whitening(kspace: KSpace) -> Complex[np.ndarray, "coils coils"]:
     return whitening(np.asarray(kspace.noise)) if _has_noise(kspace) else np.eye(kspace.coils, dtype=complex)
 
 
-# Spikes, gradient delays and signal from outside the field of view, found in turn as each would hide the next.
+def _merged_corrections(first: Corrections, second: Corrections) -> Corrections:
+    return changed(first, **{name: value for name, value in vars(second).items() if value is not None})
 
 
-# The strongest few virtual coils are enough to show a delay.
-TIMING_COILS = 4
-
-
-class Flaws(NamedTuple):
-    """What was `found`, whether the gradient delays are `determined`, and the virtual coils' `uncorrected` k-space."""
-
-    found: Corrections
-    determined: bool
-    uncorrected: KSpace
-
-
-def find_flaws(kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"], grid: Grid) -> Flaws:
-    """What the scan shows with no reference."""
-    virtual = uncorrected = mix_coils(kspace, mixing)
-    corrupt = corrupt_in(virtual)
-    found, determined = Corrections(), False
-    radius = crossing_radius(kspace, grid)
-    lines = CentralReadouts.within(excluding(mix_coils(kspace, mixing[:TIMING_COILS]), corrupt), radius)
-    # Parallel lines, as in EPI, never cross: any delay between them is also the k-space of an object with a ghost.
-    if lines and np.linalg.matrix_rank(lines.directions, rtol=0.05) > 1:
-        found, determined = fit_timing(lines, AnyObject(grid, radius))
-    if found:
-        # Readouts agree better now, which shows those that do not.
-        corrupt = corrupt_in(virtual := apply_corrections(found, virtual))
-    if corrupt.any():
-        found = changed(found, corrupt_readouts=count_readouts(corrupt, kspace.readouts))
-    outside = find_outside_signal(excluding(virtual, corrupt), np.linalg.pinv(mixing), grid)
-    return Flaws(changed(found, _outside=outside), determined, uncorrected)
+def _log_findings(found: Corrections) -> None:
+    for finding in findings_in_words(found):
+        _log.info("Corrected for %s.", finding)

@@ -12,7 +12,11 @@ _UNIFORM_RIDGE = 1e-3
 
 
 def whitening(noise: Inexact[np.ndarray, "coils n"]) -> Complex[np.ndarray, "coils coils"]:
-    """The matrix that makes the noise independent and equal in all channels. Dead channels are dropped."""
+    """The matrix that makes the noise independent and equal in all channels. Dead channels are dropped.
+
+    For the noise covariance `Ψ`, it is a matrix `W` with `W Ψ Wᴴ` a multiple of the identity (prewhitening: Pruessmann
+    et al., Magn Reson Med 46:638, 2001). It is the inverse root of the channels' correlations, after their own levels.
+    """
     values = noise.astype(complex) / np.abs(noise).max()
     deviation = np.sqrt((np.abs(values) ** 2).mean(1))
     live = deviation > 1e-6 * deviation.max()
@@ -30,7 +34,11 @@ def whitening(noise: Inexact[np.ndarray, "coils n"]) -> Complex[np.ndarray, "coi
 def principal_coils(
     samples: Complex[np.ndarray, "coils M"], weights: Float[np.ndarray, " M"]
 ) -> tuple[Complex[np.ndarray, "coils coils"], int]:
-    """The rows of a unitary matrix in order of the power that they receive, and how many of them are worth keeping."""
+    """The rows of a unitary matrix in order of the power that they receive, and how many of them are worth keeping.
+
+    They are the eigenvectors of `sum(weights y yᴴ)`: coil compression by principal components (Huang et al., Magn Reson
+    Imaging 26:133, 2008).
+    """
     powers, vectors = np.linalg.eigh((samples * weights) @ samples.conj().T)
     shares = np.cumsum(powers[::-1]) / powers.sum()
     return vectors[:, ::-1].conj().T, min(int((shares < _KEPT_POWER).sum()) + 1, _MOST_KEPT)
@@ -47,7 +55,8 @@ def uniform_coil(
 ) -> tuple[Complex[np.ndarray, " coils"], float]:
     """The combination of the maps that is closest to 1 over the tissue, and its root-mean-square distance from 1.
 
-    With `any_phase` only its magnitude need be 1.
+    It minimises `sum(tissue |a·maps - target|²) + ridge |a|²` with a target of 1. With `any_phase` only the magnitude
+    need be 1, and the target takes the phase of the last solution in turn (magnitude least squares).
     """
     flat, shares = maps.reshape(len(maps), -1), tissue.ravel() / tissue.sum()
     gram = (flat.conj() * shares) @ flat.T

@@ -1,19 +1,28 @@
-"""What calibration found out about a scanner, and how it is applied to k-space."""
+"""What calibration found out about a scanner, and how it is applied to k-space.
+
+A channel's sample at the nominal position `k` is modelled as
+
+    y = exp(i phase·direction) (s(k') + outside(k')),    k' = k + delay step + offset,
+
+where `s` is the signal from within the field of view. Correcting gives `s` and `k'`, and leaves out corrupt samples.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Complex, Float, Inexact, Int
+from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from .._core.arrays import AnyArray, changed, is_traced, namespace, numeric
-from .._core.grid import centred_grid
+from .._core.grid import centred_grid, within
 from .._core.image import Image
 from .._core.kspace import (
     KSpace,
     Labels,
     delayed,
     excluding,
+    find_readouts,
     gradient_directions,
     labelled_trajectory,
     mix_coils,
@@ -21,18 +30,19 @@ from .._core.kspace import (
     sample_steps,
 )
 from .._operator.fourier.spectrum import Spectrum, interpolated
-from .spikes import corrupt_in
+from .spikes import corrupt_samples
 
-# Still signal from outside the reference's field of view, such as the arms.
+Selection = Int[np.ndarray, " chosen"] | slice
 
-
+# Outside signal is interpolated to this relative error, in blocks that bound the memory.
 _ACCURACY, _BLOCK_SAMPLES = 1e-3, 2**16
 
 
 class OutsideSignal(eqx.Module):
-    """Images that are zero inside the field of view, as a few combinations of the channels see them.
+    """Still signal from outside the field of view, such as the arms, as a few combinations of the channels see it.
 
     Attributes:
+        images: One for each combination. They are zero inside the field of view.
         patterns: From those combinations to the measured channels, in the samples' units.
         spacing: The images' voxel size in mm.
         centre: The position of their voxel `shape // 2` in mm.
@@ -66,9 +76,6 @@ class OutsideSignal(eqx.Module):
             return found.reshape(*trajectory.shape[:-1], -1).swapaxes(-1, -2)
 
         return sample
-
-
-# How a scan differs from its nominal self.
 
 
 class Corrections(eqx.Module):
@@ -114,32 +121,6 @@ class Corrections(eqx.Module):
         return "; ".join(findings_in_words(self)) or "none"
 
 
-def true_trajectory(
-    corrections: Corrections, trajectory: Float[np.ndarray, "*frames M d"], labels: Labels
-) -> tuple[Float[AnyArray, "*frames M d"], Complex[AnyArray, "*frames M"] | None]:
-    """Where the samples truly lay, and the factor that undoes their phase. It is differentiable."""
-    k: AnyArray = trajectory
-    factor = None
-    if corrections.delay is not None or corrections.phase is not None:
-        steps = sample_steps(trajectory, labels)
-    if corrections.delay is not None:
-        k = delayed(k, steps, sample_steps(steps, labels), corrections.delay)
-    if corrections.offset is not None:
-        k = k + corrections.offset
-    if corrections.phase is not None:
-        factor = namespace(corrections.phase).exp(
-            -1j * (gradient_directions(np.asarray(steps), labels) @ corrections.phase)
-        )
-    return k if is_traced(k) else k.astype(trajectory.dtype), factor
-
-
-def check_corrections(corrections: Corrections, ndim: int) -> None:
-    if any(
-        value is not None and len(value) != ndim for value in (corrections.delay, corrections.offset, corrections.phase)
-    ):
-        raise ValueError(f"The corrections are not for a {ndim}D trajectory: calibrate on a scan like this one.")
-
-
 def findings_in_words(corrections: Corrections) -> list[str]:
     found = []
     if corrections.delay is not None:
@@ -160,6 +141,93 @@ def findings_in_words(corrections: Corrections) -> list[str]:
     return found
 
 
+def _by_axis(values: AnyArray, style: str, unit: str) -> str:
+    first, *rest = (f"{float(value):z{style}}" for value in values)
+    return ", ".join(
+        [f"{first} {unit} along x", *(f"{text} along {axis}" for text, axis in zip(rest, "yz", strict=False))]
+    )
+
+
+def true_trajectory(
+    corrections: Corrections, trajectory: Float[np.ndarray, "*frames M d"], labels: Labels
+) -> tuple[Float[AnyArray, "*frames M d"], Complex[AnyArray, "*frames M"] | None]:
+    """Where the samples truly lay, and the factor that undoes their phase. It is differentiable."""
+    k: AnyArray = trajectory
+    factor = None
+    if corrections.delay is not None or corrections.phase is not None:
+        steps = sample_steps(trajectory, labels)
+    if corrections.delay is not None:
+        k = delayed(k, steps, sample_steps(steps, labels), corrections.delay)
+    if corrections.offset is not None:
+        k = k + corrections.offset
+    if corrections.phase is not None:
+        xp, directions = namespace(corrections.phase), gradient_directions(np.asarray(steps), labels)
+        factor = xp.exp(-1j * (directions @ xp.asarray(corrections.phase)))
+    return k if is_traced(k) else np.asarray(k, trajectory.dtype), factor
+
+
+class TrueSampling(NamedTuple):
+    """All of a correction that follows from the trajectory alone.
+
+    Attributes:
+        needed: The `n` samples of a frame that `correct` takes.
+        kept: Which of those it gives back, `m` in number.
+        trajectory: Where these truly lie.
+        phase_factor: What undoes the phase of each readout.
+        outside: The still signal from outside the field of view.
+        searched: The nominal trajectory and its readouts, if corrupt samples are to be looked for.
+    """
+
+    needed: Selection
+    kept: Selection
+    trajectory: Float[AnyArray, "*frames m d"]
+    phase_factor: Complex[AnyArray, "*frames 1 n"] | None
+    outside: Complex[np.ndarray, "*frames C m"] | None
+    searched: tuple[Float[np.ndarray, "*frames M d"], Labels] | None
+
+    def correct(
+        self, samples: Inexact[AnyArray, "frames C n"], weights: Float[AnyArray, "frames n"] | None
+    ) -> tuple[Inexact[AnyArray, "frames C m"], Bool[np.ndarray, "frames m"] | None]:
+        """The virtual coils' corrected samples, and which are corrupt. Traced samples cannot be searched."""
+        corrupt = None
+        if self.phase_factor is not None:
+            samples = samples * self.phase_factor
+        if self.searched is not None and not is_traced(samples, weights):
+            corrupt = corrupt_samples(np.asarray(samples), *self.searched, weights)[:, self.kept]
+        samples = samples[..., self.kept]
+        if self.outside is not None:
+            samples = samples - self.outside.astype(np.result_type(samples.dtype, np.complex64), copy=False)
+        return samples, corrupt
+
+
+class Corrector:
+    """Applies `corrections` to the virtual coils of `mixing`, for a whole scan or for one frame after another."""
+
+    def __init__(self, corrections: Corrections, mixing: Complex[AnyArray, "virtual measured"], ndim: int) -> None:
+        if any(v is not None and len(v) != ndim for v in (corrections.delay, corrections.offset, corrections.phase)):
+            raise ValueError(f"The corrections are not for a {ndim}D trajectory: calibrate on a scan like this one.")
+        self._corrections = corrections
+        self._sample_outside = None if corrections._outside is None else corrections._outside.sampler(mixing)
+
+    def along(
+        self, nominal: Float[np.ndarray, "*frames M d"], labels: Labels | None, band: tuple[float, ...] | None = None
+    ) -> TrueSampling:
+        """For the readouts `labels`. With a `band` in cycles/mm, one frame's samples beyond it are dropped."""
+        k: AnyArray = nominal
+        factor = searched = None
+        if self._corrections:
+            labels = find_readouts(nominal) if labels is None else labels
+            k, factor = true_trajectory(self._corrections, nominal, labels)
+            searched = None if self._corrections.corrupt_readouts is None else (nominal, labels)
+        wanted: Selection = slice(None) if band is None else np.flatnonzero(within(k, band))
+        # The search for corrupt samples needs whole readouts.
+        needed, kept = (wanted, slice(None)) if searched is None else (slice(None), wanted)
+        k = k[..., wanted, :]
+        factor = None if factor is None else factor[..., None, needed].astype(np.complex64)
+        outside = None if self._sample_outside is None or not k.size else self._sample_outside(np.asarray(k))
+        return TrueSampling(needed, kept, k, factor, outside, searched)
+
+
 def apply_corrections(
     corrections: Corrections, kspace: KSpace, mixing: Complex[AnyArray, "virtual measured"] | None = None
 ) -> KSpace:
@@ -169,37 +237,13 @@ def apply_corrections(
     if is_traced(kspace.trajectory):
         raise TypeError("Corrections need the readouts of a concrete trajectory: mix outside jit and grad.")
     nominal, labels = labelled_trajectory(kspace)
-    check_corrections(corrections, nominal.shape[-1])
-    k, factor = true_trajectory(corrections, nominal, labels)
-    if factor is not None:
-        kspace = changed(kspace, samples=kspace.samples * factor[..., None, :].astype(np.complex64))
-    if corrections.corrupt_readouts is not None and not is_traced(kspace):
-        kspace = excluding(kspace, corrupt_in(kspace))
-    if corrections._outside is not None:
-        sample = corrections._outside.sampler(np.eye(kspace.coils) if mixing is None else mixing)
-        outside = sample(np.asarray(k)).astype(np.result_type(kspace.samples.dtype, np.complex64))
-        kspace = changed(
-            kspace, samples=kspace.samples - outside, _outside=np.broadcast_to(outside, kspace.samples.shape)
-        )
-    return changed(kspace, trajectory=k, _labels=labels.astype(np.float32))
-
-
-def _by_axis(values: AnyArray, style: str, unit: str) -> str:
-    first, *rest = (f"{float(value):z{style}}" for value in values)
-    return ", ".join(
-        [f"{first} {unit} along x", *(f"{text} along {axis}" for text, axis in zip(rest, "yz", strict=False))]
-    )
-
-
-def outside_signal(corrections: Corrections) -> OutsideSignal | None:
-    return corrections._outside
-
-
-def substitute_reference(corrections: Corrections) -> Inexact[np.ndarray, "*shape"] | None:
-    return corrections._reference
-
-
-# A calibrated receive array, and the corrections that go with it.
+    corrector = Corrector(corrections, np.eye(kspace.coils) if mixing is None else mixing, nominal.shape[-1])
+    sampling = corrector.along(nominal, labels)
+    samples, corrupt = sampling.correct(kspace.samples, kspace.weights)
+    kspace = changed(kspace, samples=samples, trajectory=sampling.trajectory, _labels=labels.astype(np.float32))
+    if sampling.outside is not None:
+        kspace = changed(kspace, _outside=np.broadcast_to(sampling.outside.astype(samples.dtype), samples.shape))
+    return kspace if corrupt is None else excluding(kspace, corrupt)
 
 
 class Coils(eqx.Module):
@@ -241,7 +285,7 @@ class Coils(eqx.Module):
 
 def fitted_reference(coils: Coils, reference: Image) -> Image:
     """The image that the maps belong to: `reference`, or its anatomy in the scan's contrast."""
-    own = None if coils.corrections is None else substitute_reference(coils.corrections)
+    own = None if coils.corrections is None else coils.corrections._reference
     if own is None:
         return reference
     if own.shape != reference.shape:

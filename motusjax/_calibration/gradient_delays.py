@@ -1,4 +1,12 @@
-"""Gradient delays, and the phase that follows a readout's direction."""
+"""Gradient delays, and the phase that follows a readout's direction, from the centre of k-space.
+
+Each coil's k-space is one smooth function `B(k) c`, whichever way a readout crosses it. The delay and phase minimise
+
+    |y exp(-i phase·direction) / gain - B(k + delay step) c|² + ridge |c|².
+
+The coefficients `c` are eliminated at every step (variable projection: Golub and Pereyra, SIAM J Numer Anal 10:413,
+1973). `B` spans any object where readouts cross densely, and the reference under smooth maps where they do not.
+"""
 
 import itertools
 from typing import NamedTuple, Protocol
@@ -7,6 +15,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
 from .._core.arrays import changed
+from .._core.gauss_newton import Quadratic, gauss_newton
 from .._core.grid import Grid, centred_grid
 from .._core.image import Image
 from .._core.kspace import KSpace, delayed, gradient_directions, labelled_trajectory, sample_steps
@@ -16,11 +25,25 @@ from .corrections import Corrections, apply_corrections
 from .smooth_maps import CosineBasis, aligned_reference
 from .time_average import RADIUS, TimeAverage, central_samples
 
-# The readouts as they cross the centre of k-space, where gradient delays show.
-
-
-_MOST_SAMPLES = {2: 6000, 3: 3000}
-_FEWEST_READOUTS = 6
+# For 2D and 3D: the most samples that are fitted, and the order of the maps' cosines. Maps need only be good enough
+# not to hide a delay.
+_MOST_SAMPLES, _ORDER = {2: 6000, 3: 3000}, {2: 9, 3: 4}
+_FEWEST_READOUTS, _ITERATIONS = 6, 11
+# In samples and radians: the step over which k-space is about linear, the one that ends the fit, and the longest last
+# step of a fit that has settled.
+_LONGEST_STEP, _LAST_STEP, _SETTLED = 0.4, 0.004, 0.05
+# The ridge follows the share of the power that is unexplained, between these limits.
+_LEAST_RIDGE, _FIRST_RIDGE = 1e-6, 1e-2
+# Smaller flaws than these, in samples and radians, are not worth correcting.
+_LEAST_DELAY, _LEAST_PHASE = 0.03, 0.02
+# The least mean square of a flaw's components, in standard errors, that counts as evidence.
+_EVIDENCE = 8.0
+# A delay is determined once its standard error is below this many samples.
+_DETERMINED = 0.1
+# Against a reference: the rounds of moving it, and the cells of k-space that this takes.
+_ROUNDS, _FEWEST_CELLS = 3, 100
+# A long readout counts as pieces of this many samples when errors are judged.
+_PIECE = 32
 
 
 class CentralReadouts(NamedTuple):
@@ -95,13 +118,6 @@ def echo_delay(lines: CentralReadouts) -> float:
     )
 
 
-# Linear models of the centre of k-space, against which gradient delays are measured.
-
-
-# The order of the maps' cosines in 2D and 3D. They need only be good enough not to hide a delay.
-_ORDER = {2: 9, 3: 4}
-
-
 class KSpaceBasis(Protocol):
     """A family of smooth k-spaces, linear in coefficients that are expected to be about equally large."""
 
@@ -135,7 +151,7 @@ class AnyObject:
     ) -> Complex[np.ndarray, "P n C"]:
         cosines, sines = np.split(coefficients, 2)
         return np.stack(
-            [product(columns, np.vstack([x[:, None] * sines, -x[:, None] * cosines])) for x in self._points.T]
+            [_matmul(columns, np.vstack([x[:, None] * sines, -x[:, None] * cosines])) for x in self._points.T]
         )
 
 
@@ -166,25 +182,11 @@ class KnownObject:
         return GridTransform(self._voxels, k, len(images), 1e-3)(images).astype(complex)
 
 
-def product(matrix: Inexact[np.ndarray, "n J"], values: Complex[np.ndarray, "J C"]) -> Complex[np.ndarray, "n C"]:
+def _matmul(matrix: Inexact[np.ndarray, "n J"], values: Complex[np.ndarray, "J C"]) -> Complex[np.ndarray, "n C"]:
     """A product that does not make a real matrix complex."""
     if np.iscomplexobj(matrix):
         return matrix @ values
     return (matrix @ np.ascontiguousarray(values, complex).view(float)).view(complex)
-
-
-# Gradient delays, and the phase that follows a readout's direction.
-# Each coil's k-space is one smooth function, whichever way a readout crosses it. Delays and phase are whatever lets
-# such a function fit best. The function itself is linear in its coefficients, which are eliminated at every step.
-
-
-_STEPS = 12
-# Smaller flaws than these, in samples and radians, are not worth correcting.
-_LEAST_DELAY, _LEAST_PHASE = 0.03, 0.02
-# The least mean square of a flaw's components, in standard errors, that counts as evidence.
-_EVIDENCE = 8.0
-# A delay is determined once its standard error is below this many samples.
-_DETERMINED = 0.1
 
 
 class Timing(NamedTuple):
@@ -200,34 +202,30 @@ def fit_timing(lines: CentralReadouts, basis: KSpaceBasis, start: Corrections | 
     starts = [fit.packed(start or Corrections())]
     if start is None and abs(echo := echo_delay(lines)) > 0.5:
         starts.append(fit.packed(Corrections(echo * np.eye(lines.steps.shape[1]))))
-    values = min(starts, key=lambda values: fit.step(values, 1e-2).cost) if len(starts) > 1 else starts[0]
-    ridge = 1e-2
-    for _ in range(_STEPS):
-        step = fit.step(values, ridge)
-        values = values + step.change / max(np.abs(step.change).max() / 0.4, 1)
-        previous, ridge = ridge, float(np.clip(step.unexplained, 1e-6, 1e-2))
-        fit.reweigh(step)
-        if np.abs(step.change).max() < 0.004 and ridge > previous / 4:
-            break
+    values = min(starts, key=lambda values: fit.expand(values).value) if len(starts) > 1 else starts[0]
+    # The objective changes with each reweighting, so steps cannot be judged by it. They are kept short instead.
+    last = gauss_newton(
+        fit.expand_and_reweigh, values, _ITERATIONS, fit.converged, improves=lambda *_: True, longest_step=_LONGEST_STEP
+    )
+    values, covariance = last.trial, last.local.aux.covariance
 
     def supported(part: slice, least: float) -> bool:
-        size = values[part] @ np.linalg.pinv(step.covariance[part, part]) @ values[part] / len(values[part])
+        size = values[part] @ np.linalg.pinv(covariance[part, part]) @ values[part] / len(values[part])
         return bool(size > _EVIDENCE and np.abs(values[part]).max() > least)
 
-    settled, (delay, phase) = np.abs(step.change).max() < 0.05, fit.unpacked(values)
+    settled, (delay, phase) = np.abs(values - last.point).max() < _SETTLED, fit.unpacked(values)
     delays, phases = slice(len(fit.tensors)), slice(len(fit.tensors), None)
     found = Corrections(
         delay if settled and supported(delays, _LEAST_DELAY) else None,
         phase=phase if settled and supported(phases, _LEAST_PHASE) else None,
     )
-    return Timing(found, bool(settled and step.covariance.diagonal()[delays].max() < _DETERMINED**2))
+    return Timing(found, bool(settled and covariance.diagonal()[delays].max() < _DETERMINED**2))
 
 
-class _Step(NamedTuple):
-    change: Float[np.ndarray, " p"]
+class _Misfit(NamedTuple):
+    """The `covariance` of the unknowns, and the weighted samples with their `residual`."""
+
     covariance: Float[np.ndarray, "p p"]
-    cost: float
-    unexplained: float
     measured: Complex[np.ndarray, "n C"]
     residual: Complex[np.ndarray, "n C"]
 
@@ -246,6 +244,7 @@ class _TimingFit:
         self._frame_of[lines.readout] = lines.frame
         self._gains = np.ones(lines.frame.max() + 1, complex)
         self._robust_weights = np.ones(len(self._frame_of))
+        self._ridge = self._previous_ridge = _FIRST_RIDGE
 
     def packed(self, found: Corrections) -> Float[np.ndarray, " p"]:
         delay, phase = (0.0 if value is None else np.asarray(value) for value in (found.delay, found.phase))
@@ -254,7 +253,8 @@ class _TimingFit:
     def unpacked(self, values: Float[np.ndarray, " p"]) -> tuple[Float[np.ndarray, "d d"], Float[np.ndarray, " d"]]:
         return np.tensordot(values[: len(self.tensors)], self.tensors, 1), values[len(self.tensors) :] @ self.axes
 
-    def step(self, values: Float[np.ndarray, " p"], ridge: float) -> _Step:
+    def expand(self, values: Float[np.ndarray, " p"]) -> Quadratic:
+        """Half the objective about `values`, with all other unknowns eliminated."""
         from scipy.linalg import cho_factor, cho_solve
 
         lines, (delay, phase) = self.lines, self.unpacked(values)
@@ -265,61 +265,72 @@ class _TimingFit:
         plain = self.basis.columns(k)
         columns = plain * root_weights[:, None]
         gram = columns.conj().T @ columns
-        factor = cho_factor(gram + ridge * np.trace(gram).real / len(k) * np.eye(len(gram)), check_finite=False)
+        factor = cho_factor(gram + self._ridge * np.trace(gram).real / len(k) * np.eye(len(gram)), check_finite=False)
 
         def fitted(targets: np.ndarray) -> np.ndarray:
-            return cho_solve(factor, product(columns.conj().T, targets), check_finite=False)
+            return cho_solve(factor, _matmul(columns.conj().T, targets), check_finite=False)
 
         coefficients = fitted(measured)
-        residual = measured - product(columns, coefficients)
+        residual = measured - _matmul(columns, coefficients)
         changes = self.basis.changes(k, plain, coefficients) * root_weights[:, None]
         slopes, others = changes[: k.shape[1]], changes[k.shape[1] :]
         by_delay = np.einsum("pnd,dnc->pnc", lines.steps @ self.tensors, slopes)
         by_phase = 1j * (self.axes @ lines.directions.T)[..., None] * (measured - residual)
         jacobian = np.concatenate([by_delay, by_phase, others]).transpose(1, 2, 0)
         flat = jacobian.reshape(len(k), -1)
-        distinct = (flat - product(columns, fitted(flat))).reshape(jacobian.shape)
-        curvature = np.tensordot(jacobian.conj(), distinct, ((0, 1), (0, 1))).real
+        projected = (flat - _matmul(columns, fitted(flat))).reshape(jacobian.shape)
+        curvature = np.tensordot(jacobian.conj(), projected, ((0, 1), (0, 1))).real
         cost = np.vdot(measured, residual).real
+        gradient = -np.tensordot(jacobian.conj(), residual, ((0, 1), (0, 1))).real
         # A flaw that the samples do not show stays near zero, and keeps a standard error of about one.
-        prior = cost / (2 * measured.size) * (np.arange(len(curvature)) < len(values)) + 1e-6 * curvature.diagonal()
-        inverse = np.linalg.pinv(curvature + np.diag(prior), hermitian=True)[: len(values)]
-        gradient = np.tensordot(jacobian.conj(), residual, ((0, 1), (0, 1))).real
-        change = inverse @ (gradient - prior * np.r_[values, np.zeros(len(others))])
+        noise, flaws, nuisance = cost / (2 * measured.size), slice(len(values)), slice(len(values), None)
+        prior = noise * (np.arange(len(curvature)) < len(values)) + 1e-6 * curvature.diagonal()
+        curvature += np.diag(prior)
+        gradient[flaws] += prior[flaws] * values
+        # The Schur complement takes out the changes that are no flaws.
+        coupling = curvature[flaws, nuisance] @ np.linalg.pinv(curvature[nuisance, nuisance], hermitian=True)
+        eliminate = np.hstack([np.eye(len(values)), -coupling])
+        gradient, curvature = eliminate @ gradient, eliminate @ curvature[:, flaws]
+        inverse = np.linalg.pinv(curvature, hermitian=True)
 
-        # Errors are alike within a readout, and within a frame if the body moves, so they are summed there first.
-        terms = np.einsum("ncp,nc->np", distinct.conj(), residual).real @ inverse.T
+        # Errors are alike within a readout, and within a frame if the body moves, so they are summed there first:
+        # the sandwich covariance of Liang and Zeger, Biometrika 73:13, 1986.
+        terms = np.einsum("ncp,nc->np", projected.conj(), residual).real @ (inverse @ eliminate).T
         groups = lines.frame if len(self._gains) >= 4 * len(values) else lines.readout
         sums = np.stack([np.bincount(groups, term) for term in terms.T])
-        few = 1 + (3 * len(values) / sums.shape[1]) ** 2
-        covariance = few * sums @ sums.T + cost / (2 * measured.size) * inverse[:, : len(values)]
-        unexplained = np.vdot(residual, residual).real / np.vdot(measured, measured).real
-        return _Step(change, covariance, cost, unexplained, measured, residual)
+        inflation = 1 + (3 * len(values) / sums.shape[1]) ** 2
+        covariance = inflation * sums @ sums.T + noise * inverse
+        return Quadratic(cost / 2, gradient, curvature, _Misfit(covariance, measured, residual))
 
-    def reweigh(self, step: _Step) -> None:
-        """Let each frame with enough readouts have a gain of its own, and discount readouts that fit far worse."""
-        lines, model = self.lines, step.measured - step.residual
-        products, powers = np.vecdot(model, step.measured), np.vecdot(model, model).real
+    def expand_and_reweigh(self, values: Float[np.ndarray, " p"]) -> Quadratic:
+        local = self.expand(values)
+        self._reweigh(local.aux.measured, local.aux.residual)
+        return local
+
+    def converged(self, _: Quadratic, step: Float[np.ndarray, " p"], __: float) -> bool:
+        return bool(np.abs(step).max() < _LAST_STEP and self._ridge > self._previous_ridge / 4)
+
+    def _reweigh(self, measured: Complex[np.ndarray, "n C"], residual: Complex[np.ndarray, "n C"]) -> None:
+        """Set the ridge, give each frame with enough readouts its own gain, and discount readouts that fit badly."""
+        unexplained = np.vdot(residual, residual).real / np.vdot(measured, measured).real
+        self._previous_ridge, self._ridge = self._ridge, float(np.clip(unexplained, _LEAST_RIDGE, _FIRST_RIDGE))
+        lines, model = self.lines, measured - residual
+        products, powers = np.vecdot(model, measured), np.vecdot(model, model).real
         sums = np.bincount(lines.frame, products.real) + 1j * np.bincount(lines.frame, products.imag)
         free = (np.bincount(self._frame_of) >= 5) & (sums != 0)
         if free.sum() > 1:
             factors = sums[free] / np.bincount(lines.frame, powers)[free]
             self._gains[free] *= factors / np.abs(factors).mean()
-        misfits = np.bincount(lines.readout, np.vecdot(step.residual, step.residual).real) / self._robust_weights**2
+        misfits = np.bincount(lines.readout, np.vecdot(residual, residual).real) / self._robust_weights**2
         misfits /= np.bincount(lines.readout)
         self._robust_weights = (1 + misfits / (10 * np.median(misfits) + 1e-30)) ** -0.5
 
 
-# Gradient delays from the reference, for readouts that hardly cross: spirals, EPI and very few spokes.
-
-
-_ROUNDS, _FEWEST_CELLS = 3, 100
-# A long readout counts as pieces of this many samples when errors are judged.
-_PIECE = 32
-
-
 def timing_against(reference: Image, kspace: KSpace, start: Corrections) -> Corrections:
-    """`start` with the delay and phase under which the reference, roughly moved, explains the nominal `kspace` best."""
+    """`start` with the delay and phase under which the reference, roughly moved, explains the nominal `kspace` best.
+
+    It is for readouts that hardly cross: spirals, EPI and very few spokes.
+    """
     grid = reference.grid
     lines = CentralReadouts.within(kspace, RADIUS[grid.ndim] / grid.fov.max(), _PIECE)
     if lines is None:

@@ -17,100 +17,14 @@ from .._core.pooling import Pool, density_weights, pooled
 from .._operator.fourier.grid_transform import GridTransform
 from .._operator.resampling import resample
 from .corrections import Corrections
-from .navigator import gated_frames
+from .navigator import FEWEST_FRAMES, gated_frames
 from .registration import Magnitude, registered
 from .sense import ALIGNING_COILS, magnitude_spectrum, phase_of, sense_image
 from .smooth_maps import CosineBasis, aligned_reference, fit_smooth, variation
 from .time_average import CELLS_TO_VALIDATE, RADIUS, Images, TimeAverage, central_samples
 
-# A quick comparison of low-resolution images of the data and of the reference, before any motion is known.
-
-
-# In cycles per field of view, for 2D and 3D.
+# The band of the low-resolution images, in cycles per field of view, for 2D and 3D.
 _RADIUS = {2: 8.0, 3: 5.0}
-
-
-class LowResolutionPair:
-    """Both images have the same samples and taper, so they share their blur and aliasing."""
-
-    def __init__(self, reference: Image, central: Pool) -> None:
-        grid = reference.grid
-        cycles = central.trajectory * grid.fov
-        reach = np.clip(np.minimum(cycles.max(0), -cycles.min(0)) + 1, 1, _RADIUS[grid.ndim])
-        radius = np.linalg.norm(cycles / reach, axis=1)
-        pool, self._fov = central.where(radius < 1), grid.fov
-        self._voxels: Grid = tiling_grid(grid, 2 * np.ceil(reach) + 4)
-        self._image = np.asarray(resample(reference.array, grid, self._voxels, ((False, False),) * grid.ndim))
-        self._image = self._image / (np.abs(self._image).max() or 1)
-        self.empty = not (pool.samples.any() and self._image.any())
-        if not self.empty:
-            self._k, self._samples = pool.trajectory, pool.samples / np.abs(pool.samples).max()
-            self._weights = (
-                density_weights(self._k * grid.fov, pool.weights) * np.cos(np.pi / 2 * radius[radius < 1]) ** 2
-            )
-            self._data = GridTransform(self._voxels, self._k, len(pool.samples), 1e-3).adjoint(
-                self._weights * self._samples
-            )
-
-    def offset(self) -> Float[np.ndarray, " d"]:
-        """The offset of k-space in cycles per field of view that lines the data's echo up with the reference's."""
-        return linear_phase(self._data * self._image.conj())
-
-    def phase(self) -> float:
-        """About the root-mean-square difference in phase over the tissue, for one channel, in radians."""
-        transform = GridTransform(self._voxels, self._k, 1, 1e-3)
-        product = self._data[0] * transform.adjoint(self._weights * transform(self._image[None]))[0].conj()
-        # Squared, so that ringing of the opposite sign does not count.
-        return float(
-            np.sqrt(max(1 - abs((product**2 / (np.abs(product) + 1e-30)).sum()) / np.abs(product).sum(), 0) / 2)
-        )
-
-    def brightness(self) -> tuple[float, float]:
-        """One channel's smooth shading beyond a small affine motion, and the share of the power that both leave."""
-        terms = [np.ones(self._voxels.shape), *np.moveaxis(self._voxels.points / self._fov, -1, 0)]
-        factors = np.array([a * b for a, b in itertools.combinations_with_replacement(terms, 2)])
-        moves = [slope * term for slope in np.gradient(self._image) for term in terms]
-        images = np.array([*(factors * self._image), *moves])
-        columns = GridTransform(self._voxels, self._k, len(images), 1e-3)(images) * np.sqrt(self._weights)
-        target, emphasis = self._samples[0] * np.sqrt(self._weights), 1 + np.linalg.norm(self._k * self._fov, axis=1)
-        found = np.linalg.lstsq(columns.T, target, rcond=1e-4)[0]
-        left = np.linalg.norm(emphasis * (found @ columns - target)) / np.linalg.norm(emphasis * target)
-        return variation(np.abs(np.tensordot(found[: len(factors)], factors, 1)), np.abs(self._image) ** 2), float(
-            left**2
-        )
-
-
-def linear_phase(products: Complex[np.ndarray, "coils *shape"]) -> Float[np.ndarray, " d"]:
-    """The `cycles` across the images for which `products * exp(2 pi i cycles . r)` add up best."""
-    shape, cycles = products.shape[1:], np.zeros(products.ndim - 1)
-    for step, count in ((0.5, min(shape) // 2), (0.1, 4), (0.02, 4), (0.004, 4)):
-        tried, sums = step * np.arange(-count, count + 1), products
-        for start, n in zip(cycles, shape, strict=True):
-            sums = np.tensordot(sums, np.exp(2j * np.pi * np.outer(np.arange(n) / n, start + tried)), (1, 0))
-        power = (np.abs(sums) ** 2).sum(0)
-        cycles = cycles + tried[list(np.unravel_index(power.argmax(), power.shape))]
-    return cycles
-
-
-# A reference of another contrast, such as a planning scan: the series gives the contrast, and it gives the anatomy.
-
-
-# The share of the frames that makes the gated SENSE image.
-_GATED, FEWEST_FRAMES = 0.3, 8
-
-
-def in_scan_contrast(reference: Image, kspace: KSpace) -> Magnitude | None:
-    """A gated image of the series, registered to the reference. None if it cannot make one."""
-    if len(kspace) < FEWEST_FRAMES:
-        return None
-    gated = gated_frames(kspace, reference.grid, round(_GATED * len(kspace)))
-    if (own := sense_image(pooled(kspace[gated]), reference.grid)) is None:
-        return None
-    return registered(np.abs(own[1]), np.abs(np.asarray(reference.array)), reference.grid)
-
-
-# The choice between the explanations.
-
 # One channel gets a map only if low-resolution images show this much phase in radians, or shading. Motion shows less.
 _LEAST_PHASE, _LEAST_SHADING = 0.07, 0.15
 # Or if a series leaves this share of the blurred image's power to another contrast.
@@ -145,24 +59,37 @@ def match_reference(reference: Image, kspace: KSpace, *, correct: bool, optional
         optional: For one channel, give a map only if the data call for one.
         shading: Whether a difference of brightness alone calls for it.
     """
-    match = _same_contrast(reference, kspace, correct, optional, shading)
+    match = _match_in_same_contrast(reference, kspace, correct, optional, shading)
     if not correct or match.unexplained < _FAIR_FIT:
         return match
-    if (own := in_scan_contrast(reference, kspace)) is not None:
-        other = _same_contrast(Image(own, reference.spacing), kspace, correct, optional, shading)
+    if (own := _in_scan_contrast(reference, kspace)) is not None:
+        other = _match_in_same_contrast(Image(own, reference.spacing), kspace, correct, optional, shading)
         if other.unexplained < (_BETTER if match.unexplained >= _POOR_FIT else _FAR_BETTER) * match.unexplained:
             return other._replace(found=changed(other.found, contrast=np.asarray(match.unexplained), _reference=own))
     return match
 
 
-def _same_contrast(reference: Image, kspace: KSpace, correct: bool, optional: bool, shading: bool) -> Match:
+def _in_scan_contrast(reference: Image, kspace: KSpace) -> Magnitude | None:
+    """A gated image of the series, registered to the reference. None if it cannot make one.
+
+    It stands in for a reference of another contrast, such as a planning scan, and has that reference's anatomy.
+    """
+    if len(kspace) < FEWEST_FRAMES:
+        return None
+    gated = gated_frames(kspace, reference.grid)
+    if (own := sense_image(pooled(kspace[gated]), reference.grid)) is None:
+        return None
+    return registered(np.abs(own[1]), np.abs(np.asarray(reference.array)), reference.grid)
+
+
+def _match_in_same_contrast(reference: Image, kspace: KSpace, correct: bool, optional: bool, shading: bool) -> Match:
     grid, pool = reference.grid, pooled(kspace)
     central, cells = central_samples(pool, grid)
     cycles = np.zeros(grid.ndim)
-    if correct and cells >= CELLS_TO_VALIDATE and not (images := LowResolutionPair(reference, central)).empty:
+    if correct and cells >= CELLS_TO_VALIDATE and not (images := _LowResolutionPair(reference, central)).empty:
         if optional and not _may_need_map(images, shading, len(kspace)):
             return _no_map(0.0)
-        cycles = _snapped(images.offset())
+        cycles = _rounded_to_half_cycles(images.offset())
         cycles *= np.abs(cycles).max() >= _LARGE_OFFSET
     elif optional:
         return _no_map(0.0)
@@ -199,11 +126,11 @@ def _optional_map(
         factor, maps = np.sign(factor), np.sign(maps)
     # A map that uses up most of the samples would explain anything, such as a turn too large for the rough motion.
     helps = fit.unexplained < _BETTER * without_maps and fit.degrees_of_freedom < average.cells / 2
-    slope = linear_phase((factor * tissue)[None])
+    slope = _phase_ramp((factor * tissue)[None])
     flat = variation(factor * np.exp(2j * np.pi * average.grid.points @ (slope / grid.fov)), tissue) < _NEGLIGIBLE
     needed = bool(helps or cycles.any())
     if fit.unexplained < _POOR_FIT and (flat or not needed):
-        return Match(None, _offset(_snapped(cycles + slope * helps), grid), fit.unexplained), True
+        return Match(None, _offset(_rounded_to_half_cycles(cycles + slope * helps), grid), fit.unexplained), True
     found = changed(_offset(cycles, grid), shading=np.asarray(variation(factor, tissue)))
     return Match(maps, found, fit.unexplained), needed and fit.unexplained < _FAILED_FIT
 
@@ -214,13 +141,6 @@ def _no_map(unexplained: float) -> Match:
 
 def _offset(cycles: Float[np.ndarray, " d"], grid: Grid) -> Corrections:
     return Corrections(offset=cycles / grid.fov if cycles.any() else None)
-
-
-def _may_need_map(images: LowResolutionPair, shading: bool, frames: int) -> bool:
-    if images.phase() >= _LEAST_PHASE:
-        return True
-    smooth, left = images.brightness() if shading else (0.0, 0.0)
-    return smooth > _LEAST_SHADING or (frames >= FEWEST_FRAMES and left > _LEAST_CONTRAST)
 
 
 def _with_image_phase(reference: Image, pool: Pool, smooth: Match) -> Match | None:
@@ -250,7 +170,77 @@ def _phase_error(product: Complex[np.ndarray, "*shape"], tissue: Float[np.ndarra
     return float(np.sqrt(np.average(np.angle(product * product.sum().conj()) ** 2, weights=tissue + 1e-30)))
 
 
-def _snapped(cycles: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
+def _rounded_to_half_cycles(cycles: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
     """A miscounted line or sample is off by whole or half cycles exactly."""
     halves = np.round(2 * cycles) / 2
     return np.where(np.abs(cycles - halves) < _LEAST_OFFSET, halves, cycles) + 0.0
+
+
+class _LowResolutionPair:
+    """Low-resolution images of the data and of the reference, for a quick comparison before any motion is known.
+
+    Both have the same samples and taper, so they share their blur and aliasing.
+    """
+
+    def __init__(self, reference: Image, central: Pool) -> None:
+        grid = reference.grid
+        cycles = central.trajectory * grid.fov
+        reach = np.clip(np.minimum(cycles.max(0), -cycles.min(0)) + 1, 1, _RADIUS[grid.ndim])
+        radius = np.linalg.norm(cycles / reach, axis=1)
+        pool, self._fov = central.where(radius < 1), grid.fov
+        self._voxels: Grid = tiling_grid(grid, 2 * np.ceil(reach) + 4)
+        self._image = np.asarray(resample(reference.array, grid, self._voxels, ((False, False),) * grid.ndim))
+        self._image = self._image / (np.abs(self._image).max() or 1)
+        self.empty = not (pool.samples.any() and self._image.any())
+        if not self.empty:
+            self._k, self._samples = pool.trajectory, pool.samples / np.abs(pool.samples).max()
+            self._weights = (
+                density_weights(self._k * grid.fov, pool.weights) * np.cos(np.pi / 2 * radius[radius < 1]) ** 2
+            )
+            self._data = GridTransform(self._voxels, self._k, len(pool.samples), 1e-3).adjoint(
+                self._weights * self._samples
+            )
+
+    def offset(self) -> Float[np.ndarray, " d"]:
+        """The offset of k-space in cycles per field of view that lines the data's echo up with the reference's."""
+        return _phase_ramp(self._data * self._image.conj())
+
+    def phase(self) -> float:
+        """About the root-mean-square difference in phase over the tissue, for one channel, in radians."""
+        transform = GridTransform(self._voxels, self._k, 1, 1e-3)
+        product = self._data[0] * transform.adjoint(self._weights * transform(self._image[None]))[0].conj()
+        # Squared, so that ringing of the opposite sign does not count.
+        coherence = abs((product**2 / (np.abs(product) + 1e-30)).sum()) / np.abs(product).sum()
+        return float(np.sqrt(max(1 - coherence, 0) / 2))
+
+    def brightness(self) -> tuple[float, float]:
+        """One channel's smooth shading beyond a small affine motion, and the share of the power that both leave."""
+        terms = [np.ones(self._voxels.shape), *np.moveaxis(self._voxels.points / self._fov, -1, 0)]
+        factors = np.array([a * b for a, b in itertools.combinations_with_replacement(terms, 2)])
+        moves = [slope * term for slope in np.gradient(self._image) for term in terms]
+        images = np.array([*(factors * self._image), *moves])
+        columns = GridTransform(self._voxels, self._k, len(images), 1e-3)(images) * np.sqrt(self._weights)
+        target, emphasis = self._samples[0] * np.sqrt(self._weights), 1 + np.linalg.norm(self._k * self._fov, axis=1)
+        found = np.linalg.lstsq(columns.T, target, rcond=1e-4)[0]
+        misfit = np.linalg.norm(emphasis * (found @ columns - target)) / np.linalg.norm(emphasis * target)
+        shading = np.abs(np.tensordot(found[: len(factors)], factors, 1))
+        return variation(shading, np.abs(self._image) ** 2), float(misfit**2)
+
+
+def _phase_ramp(products: Complex[np.ndarray, "coils *shape"]) -> Float[np.ndarray, " d"]:
+    """The `cycles` across the images for which `products * exp(2 pi i cycles . r)` add up best."""
+    shape, cycles = products.shape[1:], np.zeros(products.ndim - 1)
+    for step, count in ((0.5, min(shape) // 2), (0.1, 4), (0.02, 4), (0.004, 4)):
+        tried, sums = step * np.arange(-count, count + 1), products
+        for start, n in zip(cycles, shape, strict=True):
+            sums = np.tensordot(sums, np.exp(2j * np.pi * np.outer(np.arange(n) / n, start + tried)), (1, 0))
+        power = (np.abs(sums) ** 2).sum(0)
+        cycles = cycles + tried[list(np.unravel_index(power.argmax(), power.shape))]
+    return cycles
+
+
+def _may_need_map(images: _LowResolutionPair, shading: bool, frames: int) -> bool:
+    if images.phase() >= _LEAST_PHASE:
+        return True
+    smooth, unexplained = images.brightness() if shading else (0.0, 0.0)
+    return smooth > _LEAST_SHADING or (frames >= FEWEST_FRAMES and unexplained > _LEAST_CONTRAST)

@@ -1,4 +1,14 @@
-"""What the centre of k-space says about the scan: when it reaches its steady state, and how the subject breathes."""
+"""Self-navigation: when a scan reaches its steady state, and how the subject breathes, from its own samples.
+
+Each frame gives a few features `x`: the coils' samples at the centre of k-space and, if the field of view is known,
+the frame's share of the strongest change around the centre. The breathing signal is the combination `a·x` with the
+greatest
+
+    variance(a·x) / (variance(second differences of a·x) / 6 + ridge |a|²),
+
+a generalised eigenvector, as in slow feature analysis (Wiskott and Sejnowski, Neural Comput 14:715, 2002). The 6 makes
+the ratio 1 for white noise.
+"""
 
 import math
 
@@ -15,14 +25,21 @@ from .channels import whitening
 from .time_average import RADIUS, TimeAverage, central_samples
 
 Centres = Complex[np.ndarray, "frames coils"]
+Surrogate = Float[np.ndarray, " frames"]
 
 FEWEST_FRAMES = 8
-# A frame passes the centre if it comes this close, as a share of the trajectory's radius.
-_CLOSE = 0.04
+# A frame passes the centre if it comes this close, as a share of the trajectory's radius. The centre is read if
+# this share of the frames pass it.
+_CLOSE, _MOST_PASS = 0.04, 0.9
 # A change of the signal's level by less than this is not worth the frames that it would cost.
 _STEADY = 0.02
 # A combination with less than this share of the variance is not chosen for being smooth.
-_STRENGTH = 0.003
+_RIDGE = 0.003
+# The share of the frames that makes a gated image.
+_EXHALE = 0.3
+# Features that change by less than this share of the signal show only rounding.
+_ROUNDING = 1e-6
+_ITERATIONS = 30
 
 
 def breathing_signal(kspace: KSpace, *, skip: int | None = None) -> Float[np.ndarray, " frames"]:
@@ -36,31 +53,42 @@ def breathing_signal(kspace: KSpace, *, skip: int | None = None) -> Float[np.nda
         skip: The frames at the start to leave out, which get NaN. By default, the approach to steady state.
     """
     check_frames(require_kspace(kspace), FEWEST_FRAMES)
-    centres, present = centre_samples(kspace)
     first = unsteady_frames(kspace) if skip is None else checked_skip(skip, len(kspace), FEWEST_FRAMES)
-    if present[first:].mean() < 0.9:
+    surrogate = _navigator(kspace, first)
+    used = np.flatnonzero(np.isfinite(surrogate))
+    if not len(used):
+        missing = (~_centre_samples(kspace).any(1)).sum()
         raise ValueError(
-            f"{(~present).sum()} of the {len(kspace)} frames miss the centre of k-space, where the breathing signal "
+            f"{missing} of the {len(kspace)} frames miss the centre of k-space, where the breathing signal "
             "is read: use longer frames, or give reconstruct_raw a signal of your own as breathing."
         )
-    used = np.flatnonzero(present[first:]) + first
-    surrogate = _slow_component(centres[used])
-    if not np.ptp(np.percentile(surrogate, [5, 95])) > 1e-6:
+    if not np.ptp(np.percentile(surrogate[used], [5, 95])) > _ROUNDING:
         raise ValueError("The centre of k-space is the same in all frames, so it shows no breathing: check the frames.")
-    return np.interp(np.arange(len(kspace)), used, from_exhale(surrogate), left=np.nan)
+    return np.interp(np.arange(len(kspace)), used, from_exhale(surrogate[used]), left=np.nan)
 
 
-def from_exhale(surrogate: Float[np.ndarray, " frames"]) -> Float[np.ndarray, " frames"]:
+def gated_frames(kspace: KSpace, grid: Grid) -> Frames:
+    """The steady frames nearest to exhale. They need not pass the centre of k-space."""
+    return exhale_frames(from_exhale(_navigator(kspace, unsteady_frames(kspace), grid)))
+
+
+def exhale_frames(surrogate: Surrogate, skip: int = 0) -> Frames:
+    """Amplitude gating: the frames after the first `skip` in which `surrogate` is lowest, and not NaN."""
+    frames = np.flatnonzero(np.isfinite(surrogate[skip:])) + skip
+    return np.sort(frames[np.argsort(surrogate[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
+
+
+def from_exhale(surrogate: Surrogate) -> Surrogate:
     """`surrogate` from about 0, at the end where it lingers, to about 1."""
-    low, high = np.percentile(surrogate, [5, 95])
+    low, middle, high = np.nanpercentile(surrogate, [5, 50, 95])
     scaled = (surrogate - low) / max(high - low, 1e-30)
-    return 1 - scaled if np.median(scaled) > 0.5 else scaled
+    return 1 - scaled if 2 * middle > low + high else scaled
 
 
 def unsteady_frames(kspace: KSpace) -> int:
     """How many frames at the start have a level of signal that the second half of the scan never has."""
-    centres, present = centre_samples(kspace)
-    frames = np.flatnonzero(present)
+    centres = _centre_samples(kspace)
+    frames = np.flatnonzero(centres.any(1))
     if len(frames) < 2 * FEWEST_FRAMES:
         return 0
     level = np.linalg.norm(centres[frames], axis=1)
@@ -71,21 +99,6 @@ def unsteady_frames(kspace: KSpace) -> int:
     # The decay goes on unseen for a while under the swing of the breathing.
     visible = frames[np.argmax(excess < max(0.25 * _STEADY * high, 0.25 * (high - low)))]
     return min(math.ceil(1.25 * visible), len(kspace) // 2)
-
-
-def centre_samples(kspace: KSpace) -> tuple[Centres, np.ndarray]:
-    """Each frame's mean over its innermost samples, whitened, and whether it has any near the centre."""
-    radius = np.linalg.norm(kspace.trajectory, axis=-1)
-    reach, weights = radius.max(), 1.0 if kspace.weights is None else np.asarray(kspace.weights)
-    radius = np.broadcast_to(np.where(weights > 0, radius, np.inf), kspace.samples[:, 0].shape)
-    # One radius for all frames: samples from different distances do not compare.
-    nearest = np.percentile(radius.min(1), 10, method="lower")
-    inner = radius <= min(1.5 * nearest + 1e-3 * reach, _CLOSE * reach)
-    shares = (inner / np.maximum(inner.sum(1, keepdims=True), 1)).astype(np.float32)
-    centres = np.einsum("fcm,fm->fc", kspace.samples, shares).astype(complex)
-    if kspace.noise is not None and np.any(kspace.noise):
-        centres = centres @ whitening(np.asarray(kspace.noise)).T
-    return centres, centres.any(1)
 
 
 def check_frames(kspace: KSpace, least: int) -> None:
@@ -103,44 +116,63 @@ def checked_skip(skip: int, frames: int, least: int) -> int:
     return int(skip)
 
 
-def _slow_component(centres: Centres) -> Float[np.ndarray, " frames"]:
+def _navigator(kspace: KSpace, first: int, grid: Grid | None = None) -> Surrogate:
+    """The breathing signal at any scale and sign. It is NaN before frame `first`, and where a feature is missing."""
+    centres = _centre_samples(kspace)
+    passes, used = centres.any(1), np.arange(len(kspace)) >= first
+    surrogate = np.full(len(kspace), np.nan) if grid is None else _strongest_change(kspace, grid)
+    if passes[first:].mean() < _MOST_PASS:
+        return np.where(used, surrogate, np.nan)
+    used &= passes if grid is None else passes & np.isfinite(surrogate)
+    features = _without_drift(centres[used])
+    if grid is not None:
+        # It weighs as much as the centre: either may be the one that follows the breathing.
+        size = max(np.sqrt(features.var(0).sum()), _ROUNDING) / (surrogate[used].std() or 1)
+        features = np.c_[features, size * surrogate[used]]
+    surrogate[used], surrogate[~used] = _slowest_combination(features), np.nan
+    return surrogate
+
+
+def _slowest_combination(features: Float[np.ndarray, "frames n"]) -> Surrogate:
     from scipy.linalg import eigh
     from scipy.signal import detrend
 
-    centres = centres / np.abs(centres).max()
-    pattern = np.linalg.svd(centres, full_matrices=False)[2][0]
-    common = centres @ pattern.conj()
-    # Drift of the field turns all coils alike. With enough coils, drift of the level can be divided out as well.
-    centres = centres / (common if centres.shape[1] >= 4 else np.exp(1j * np.angle(common)))[:, None]
-    features = np.concatenate([centres.real, centres.imag], 1)
-    features -= features.mean(0)
     steady = detrend(features, axis=0)
     total, fast = steady.T @ steady, np.diff(steady, 2, axis=0)
     # What changes from frame to frame is the heart, noise, and the direction of each readout.
-    unwanted = fast.T @ fast / 6 + (_STRENGTH * np.trace(total) + 1e-30) * np.eye(len(total))
-    pattern = eigh(total, unwanted)[1][:, -1]
-    return features @ pattern / np.linalg.norm(pattern)
+    unwanted = fast.T @ fast / 6 + (_RIDGE * np.trace(total) + 1e-30) * np.eye(len(total))
+    combination = eigh(total, unwanted)[1][:, -1]
+    return (features - features.mean(0)) @ combination / np.linalg.norm(combination)
 
 
-# Self-navigation: the frames of a series that show the body in one position, found with no reference.
+def _centre_samples(kspace: KSpace) -> Centres:
+    """Each frame's mean over its innermost samples, whitened. It is zero for a frame that misses the centre."""
+    radius = np.linalg.norm(kspace.trajectory, axis=-1)
+    reach, weights = radius.max(), 1.0 if kspace.weights is None else np.asarray(kspace.weights)
+    radius = np.broadcast_to(np.where(weights > 0, radius, np.inf), kspace.samples[:, 0].shape)
+    # One radius for all frames: samples from different distances do not compare.
+    nearest = np.percentile(radius.min(1), 10, method="lower")
+    inner = radius <= min(1.5 * nearest + 1e-3 * reach, _CLOSE * reach)
+    shares = (inner / np.maximum(inner.sum(1, keepdims=True), 1)).astype(np.float32)
+    centres = np.einsum("fcm,fm->fc", kspace.samples, shares).astype(complex)
+    if kspace.noise is not None and np.any(kspace.noise):
+        centres = centres @ whitening(np.asarray(kspace.noise)).T
+    return centres
 
 
-_ITERATIONS = 30
+def _without_drift(centres: Centres) -> Float[np.ndarray, "frames 2*coils"]:
+    """Drift of the field turns all coils alike. With enough coils, drift of the level can be divided out as well."""
+    centres = centres / np.abs(centres).max()
+    common = centres @ np.linalg.svd(centres, full_matrices=False)[2][0].conj()
+    centres = centres / (common if centres.shape[1] >= 4 else np.exp(1j * np.angle(common)))[:, None]
+    return np.concatenate([centres.real, centres.imag], 1)
 
 
-def gated_frames(kspace: KSpace, grid: Grid, count: int) -> Frames:
-    """The `count` frames that lie closest together along the series' strongest change, which is usually at exhale."""
-    surrogate = _surrogate_signal(kspace, grid)
-    order = np.argsort(surrogate)[: np.isfinite(surrogate).sum()]
-    count = min(count, len(order))
-    first = int(np.argmin(surrogate[order[count - 1 :]] - surrogate[order[: len(order) - count + 1]]))
-    return np.sort(order[first : first + count])
-
-
-def _surrogate_signal(kspace: KSpace, grid: Grid) -> Float[np.ndarray, " frames"]:
+def _strongest_change(kspace: KSpace, grid: Grid) -> Surrogate:
     """Each frame's share of the one pattern in k-space that best explains how the frames differ from their mean.
 
-    The centre sample alone follows the breathing only for some coil arrays. It is NaN for a frame with no signal.
+    `difference[frame, cell] = share[frame] pattern[cell]` is fitted by alternating least squares, since a frame visits
+    few cells. An even coil sees breathing here, and not in its centre sample. It is NaN for a frame with no signal.
     """
     from scipy.sparse import csr_array
 

@@ -1,43 +1,45 @@
 """Finding still signal from outside the field of view, as far as the readouts' oversampling sees.
 
 An image is fitted over that wider field. Undersampling leaves it ambiguous, so the part outside is taken to be
-compact: each round expects signal where the last one found it.
+compact. Each round solves `Eᴴ D E x = Eᴴ D y`, with `D` the density weights, for the image of least `|x / sizes|`, and
+takes the next `sizes` from its brightness (FOCUSS: Gorodnitsky and Rao, IEEE Trans Signal Process 45:600, 1997).
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 from .._core.conjugate_gradients import conjugate_gradients
 from .._core.grid import Grid, make_grid, nyquist
 from .._core.kspace import KSpace, labelled_trajectory, sample_steps
-from .._core.pooling import Pool, density_weights, pooled
+from .._core.pooling import Pool, density_weights, held_out, pooled
 from .._operator.fourier.grid_transform import GridTransform
 from .corrections import OutsideSignal
 from .time_average import Images
 
 # In cycles per field of view, for 2D and 3D: the band of the search, and the most that is then modelled.
 _SEARCHED, _MODELLED = {2: 12.0, 3: 6.0}, {2: 64.0, 3: 24.0}
-_MOST_SAMPLES = 200_000
+_MOST_SAMPLES, _HELD_OUT = 200_000, 0.2
 # Outside signal must explain this share of the held-out samples' power, and this share of what was left of it.
 _LEAST_SHARE, _LEAST_GAIN = 0.01, 0.2
 # Voxels with less than this share of the outside's greatest brightness are taken to be empty.
 _EMPTY = 0.12
-_FINENESS = 1.15
+# The voxels are this much finer than the band needs.
+_OVERSAMPLING = 1.15
 
 
 def find_outside_signal(
     kspace: KSpace, patterns: Complex[np.ndarray, "measured C"], grid: Grid
 ) -> OutsideSignal | None:
     """What lies outside, if it helps to predict held-out samples. `patterns` turn the coils into measured channels."""
-    reach, parallel = _seen_reach(kspace, grid)
+    reach, parallel = _unaliased_reach(kspace, grid)
     if (reach < 0.6 * grid.fov).all():
         return None
     count = max(_MOST_SAMPLES // kspace.samples.shape[-1], 1)
     if kspace.trajectory.ndim == 3 and len(kspace) > count:
         kspace = kspace[np.sort(np.random.default_rng(0).permutation(len(kspace))[:count])]
-    pool, held = pooled(kspace), _held_out(kspace, parallel)
+    pool, held = pooled(kspace), held_out(_independent_groups(kspace, parallel), _HELD_OUT)
     scale = np.abs(pool.samples).max()
     pool = pool._replace(samples=(pool.samples / scale).astype(np.complex64))
 
@@ -45,10 +47,7 @@ def find_outside_signal(
     near = coarse.holds(pool.trajectory)
     if min((near & held).sum(), (near & ~held).sum()) < 30:
         return None
-    fit, unseen = (
-        _WideImageFit(pool.where(near & ~held), coarse, grid),
-        _WideImageFit(pool.where(near & held), coarse, grid),
-    )
+    fit, unseen = (_WideImageFit(pool.where(near & part), coarse, grid) for part in (~held, held))
     inside = coarse.inside(grid, 1.0)
     before = unseen.unexplained(fit.images(inside.astype(np.float32), 12))
     if before < 2 * _LEAST_SHARE:
@@ -57,10 +56,10 @@ def find_outside_signal(
     if before - unseen.unexplained(images) < max(_LEAST_SHARE, _LEAST_GAIN * before):
         return None
 
-    brightness = _brightness(images) * ~coarse.inside(grid, 0.5)
-    lit = coarse.grid.points[brightness > _EMPTY * brightness.max()]
-    low = np.maximum(np.minimum(lit.min(0) - coarse.grid.spacing, grid.low), -reach)
-    high = np.minimum(np.maximum(lit.max(0) + coarse.grid.spacing, grid.low + grid.fov), reach)
+    brightness = _root_sum_of_squares(images) * ~coarse.inside(grid, 0.5)
+    sources = coarse.grid.points[brightness > _EMPTY * brightness.max()]
+    low = np.maximum(np.minimum(sources.min(0) - coarse.grid.spacing, grid.low), -reach)
+    high = np.minimum(np.maximum(sources.max(0) + coarse.grid.spacing, grid.low + grid.fov), reach)
     fine = _WideGrid.of(pool, grid, _MODELLED[grid.ndim], low, high)
     fit, inside = _WideImageFit(pool.where(fine.holds(pool.trajectory)), fine, grid), fine.inside(grid, 0.8)
     expected = _resampled(_dilated(brightness / brightness.max()), coarse.grid, fine.grid)
@@ -69,7 +68,7 @@ def find_outside_signal(
     return OutsideSignal(images, patterns * scale, np.array(fine.grid.spacing), fit.transform.centre, np.asarray(share))
 
 
-def _seen_reach(kspace: KSpace, grid: Grid) -> tuple[Float[np.ndarray, " d"], bool]:
+def _unaliased_reach(kspace: KSpace, grid: Grid) -> tuple[Float[np.ndarray, " d"], bool]:
     """How far along each axis signal is not aliased, in mm, and whether all readouts are parallel."""
     steps = sample_steps(*labelled_trajectory(kspace[:: -(-len(kspace) // 16)])).reshape(-1, grid.ndim)
     lengths = np.linalg.norm(steps, axis=1)
@@ -77,18 +76,17 @@ def _seen_reach(kspace: KSpace, grid: Grid) -> tuple[Float[np.ndarray, " d"], bo
         return np.abs(grid.low), True
     directions = np.abs(steps[lengths > 0] / lengths[lengths > 0, None])
     reach = min(0.5 / np.median(lengths[lengths > 0]), grid.fov.max())
-    return np.maximum(reach * (directions.max(0) > 0.7), np.abs(grid.low)), bool(
-        np.ptp(directions, axis=0).max() < 0.05
-    )
+    parallel = bool(np.ptp(directions, axis=0).max() < 0.05)
+    return np.maximum(reach * (directions.max(0) > 0.7), np.abs(grid.low)), parallel
 
 
-def _held_out(kspace: KSpace, parallel: bool) -> Bool[np.ndarray, " M"]:
-    """A fifth of the pooled samples: whole readouts, unless no other readout crosses them."""
+def _independent_groups(kspace: KSpace, parallel: bool) -> Int[np.ndarray, " M"]:
+    """A label for each pooled sample: its readout, or one of its own if no other readout crosses that."""
     labels, used = kspace.readouts, np.ones(kspace.samples[:, 0].shape) if kspace.weights is None else kspace.weights
     if kspace.trajectory.ndim == 2:
         labels, used = labels[:1], used.sum(0)
     groups = np.arange(labels.size) if parallel else np.cumsum(np.diff(labels, prepend=-1).ravel() != 0)
-    return (np.random.default_rng(0).random(groups.max() + 1) < 0.2)[groups[np.ravel(used) > 0]]
+    return groups[np.ravel(used) > 0]
 
 
 class _WideGrid(NamedTuple):
@@ -100,7 +98,7 @@ class _WideGrid(NamedTuple):
     @classmethod
     def of(cls, pool: Pool, grid: Grid, cycles: float, low: np.ndarray, high: np.ndarray) -> "_WideGrid":
         band = np.minimum(np.minimum(cycles / grid.fov.max(), nyquist(grid)), np.abs(pool.trajectory).max(0))
-        spacing = 0.5 / np.maximum(_FINENESS * band, 1 / grid.fov)
+        spacing = 0.5 / np.maximum(_OVERSAMPLING * band, 1 / grid.fov)
         shape = np.ceil((high - low) / spacing) + 2
         return cls(make_grid(shape, spacing, (low + high - (shape - 1) * spacing) / 2), band)
 
@@ -114,6 +112,8 @@ class _WideGrid(NamedTuple):
 
 
 class _WideImageFit:
+    """Coil images on `box` from the samples of `pool`."""
+
     def __init__(self, pool: Pool, box: _WideGrid, grid: Grid) -> None:
         self.pool, self.transform = pool, GridTransform(box.grid, pool.trajectory, len(pool.samples), 5e-3)
         self._density = density_weights(pool.trajectory * box.grid.fov, pool.weights) / np.float32(box.grid.size)
@@ -133,7 +133,7 @@ class _WideImageFit:
     ) -> Images:
         for _ in range(rounds):
             images = self.images(sizes, iterations)
-            brightness = _dilated(_brightness(images)) * (sizes > 0)
+            brightness = _dilated(_root_sum_of_squares(images)) * (sizes > 0)
             level = np.quantile(brightness[inside], 0.7) + 1e-30
             sizes = np.where(inside, 1, np.minimum(brightness / level, 1.5))
         return images
@@ -145,7 +145,7 @@ class _WideImageFit:
         return self.power(self.transform(images) - self.pool.samples) / (self.power(self.pool.samples) or 1)
 
 
-def _brightness(images: Images) -> Float[np.ndarray, "*shape"]:
+def _root_sum_of_squares(images: Images) -> Float[np.ndarray, "*shape"]:
     return np.linalg.norm(images, axis=0)
 
 

@@ -1,7 +1,11 @@
 """Registration of two images of different contrast, by mutual information and the directions of their edges.
 
 Mutual information alone drifts where few voxels share a grey value, and edges alone slide along themselves. SimpleITK
-has the first, but no penalty on bending to hold it.
+has the first, but no penalty on bending to hold it. A cubic B-spline field `u` minimises, from coarse to fine,
+
+    -MI(moving(r + u), fixed) + a mean|edges(moving)(r + u) - edges(fixed)|² / 2 + b mean|strain(u)|².
+
+B-splines under mutual information follow Rueckert et al., IEEE Trans Med Imaging 18:712, 1999.
 """
 
 import numpy as np
@@ -26,11 +30,11 @@ def registered(moving: Magnitude, fixed: Magnitude, grid: Grid) -> Magnitude:
     """`moving` in the anatomy of `fixed`."""
     from scipy.ndimage import map_coordinates
 
-    index = np.indices(grid.shape) + (matching_field(moving, fixed, grid).T / grid.spacing).T
+    index = np.indices(grid.shape) + (_displacement_field(moving, fixed, grid).T / grid.spacing).T
     return np.maximum(map_coordinates(moving, index, mode="nearest"), 0).astype(np.float32)
 
 
-def matching_field(moving: Magnitude, fixed: Magnitude, grid: Grid) -> Float[np.ndarray, "d *shape"]:
+def _displacement_field(moving: Magnitude, fixed: Magnitude, grid: Grid) -> Float[np.ndarray, "d *shape"]:
     """How far each voxel of `fixed` lies from its match in `moving`, in mm."""
     length, images = anatomical_length(grid), [_without_shading(image, grid) for image in (moving, fixed)]
     coefficients = np.zeros((*[4] * grid.ndim, grid.ndim))
@@ -43,11 +47,11 @@ def matching_field(moving: Magnitude, fixed: Magnitude, grid: Grid) -> Float[np.
         )
         faces = ((True, True),) * grid.ndim
         small, target = (np.asarray(resample(image, grid, voxels, faces)) for image in images)
-        coefficients = _Level(small, target, voxels, counts).minimise(np.moveaxis(start, 0, -1))
-    return np.asarray(along_axes(coefficients, _bases(grid, coefficients.shape[:-1])))
+        coefficients = _RegistrationLevel(small, target, voxels, counts).minimise(np.moveaxis(start, 0, -1))
+    return np.asarray(along_axes(coefficients, _spline_bases(grid, coefficients.shape[:-1])))
 
 
-def _bases(grid: Grid, counts: tuple[int, ...], order: int = 0) -> list[Float[np.ndarray, "n count"]]:
+def _spline_bases(grid: Grid, counts: tuple[int, ...], order: int = 0) -> list[Float[np.ndarray, "n count"]]:
     """The splines over the field of view at its voxels, or their derivatives in mm."""
     return [
         splines.basis((np.arange(n) + 0.5) / n * (count - 3), count, order) * ((count - 3) / fov) ** order
@@ -63,7 +67,7 @@ def _without_shading(image: Magnitude, grid: Grid) -> Magnitude:
     return np.minimum(image / (gaussian_filter(image, width) + 0.3 * image.mean()), 4)
 
 
-class _Level:
+class _RegistrationLevel:
     def __init__(self, moving: Magnitude, fixed: Magnitude, voxels: Grid, counts: np.ndarray) -> None:
         from scipy.ndimage import gaussian_filter
 
@@ -74,7 +78,7 @@ class _Level:
 
         self._voxels, self._moving, self._fixed = voxels, features(moving), features(fixed).reshape(-1, voxels.size)
         self._slopes = np.stack(np.gradient(self._moving, *voxels.spacing, axis=tuple(range(1, voxels.ndim + 1))), 1)
-        self._values, self._derivatives = (_bases(voxels, tuple(counts), order) for order in (0, 1))
+        self._values, self._derivatives = (_spline_bases(voxels, tuple(counts), order) for order in (0, 1))
         self._bins = np.rint(self._fixed[0]).astype(int)
 
     def minimise(self, start: Float[np.ndarray, "*counts d"]) -> Float[np.ndarray, "*counts d"]:

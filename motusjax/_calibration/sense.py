@@ -1,4 +1,9 @@
-"""Sensitivities and a SENSE image from the scan alone, and given maps adapted to a reference."""
+"""Sensitivities and a SENSE image from the scan alone, and given maps adapted to a reference.
+
+Each coil's samples are `y = F(map image)`. With no reference, smooth maps and a small image are fitted to them in turn,
+as in JSENSE (Ying and Sheng, Magn Reson Med 57:1196, 2007). The full image under those maps is that of iterative SENSE
+(Pruessmann et al., Magn Reson Med 46:638, 2001). It shows what smooth maps cannot: a phase that winds quickly.
+"""
 
 import logging
 
@@ -14,24 +19,28 @@ from .._operator.resampling import resample
 from .smooth_maps import CosineBasis, aligned_reference, fit_smooth, variation
 from .time_average import RADIUS, Images, TimeAverage, central_samples
 
-# Sensitivities on the reference's grid: estimated with no reference, or adapted from given ones.
-
-
 # The strongest few virtual coils are enough to place the reference.
 ALIGNING_COILS = 4
 # Given maps are left as they are if their common factor varies by less than this over the tissue.
 _NEGLIGIBLE = 0.05
+# A ball of k-space is covered if samples fill this share of its cells. Coils make up for the rest.
+_COVERED = 0.8
+# In cycles per field of view, for 2D and 3D.
+_WIDEST = {2: 128.0, 3: 32.0}
+_MOST_SAMPLES = 500_000
+# Below this share of the bright tissue's level, a voxel's phase is mostly noise.
+_DIM = 0.1
 
 
 def maps_from_data(grid: Grid, average: TimeAverage) -> tuple[Images, Complex[np.ndarray, "*small"]]:
     """Maps with a root sum of squares of 1, and the small image that goes with them."""
     basis = CosineBasis(grid)
-    image = combined_image(average.images)
+    image = _combined_image(average.images)
     for _ in range(2):
-        maps = _normalised(basis.maps(fit_smooth(average, basis, image[None]).coefficients, average.grid))
-        image = _image_given(maps, average)
+        maps = _unit_sum_of_squares(basis.maps(fit_smooth(average, basis, image[None]).coefficients, average.grid))
+        image = _image_under_maps(maps, average)
     coefficients = fit_smooth(average, basis, image[None]).coefficients
-    return _normalised(basis.maps(coefficients.astype(np.complex64), grid)), image
+    return _unit_sum_of_squares(basis.maps(coefficients.astype(np.complex64), grid)), image
 
 
 def adapted_maps(reference: Image, average: TimeAverage, maps: Images) -> Images:
@@ -66,20 +75,17 @@ def on_grid(maps: Images, grid: Grid, onto: Grid) -> Images:
     return np.asarray(scaled) * (onto.size / grid.size)
 
 
-def _image_given(maps: Images, average: TimeAverage) -> Complex[np.ndarray, "*shape"]:
+def _image_under_maps(maps: Images, average: TimeAverage) -> Complex[np.ndarray, "*shape"]:
     right = (maps.conj() * average.adjoint).sum(0)
     return conjugate_gradients(lambda image: (maps.conj() * average.normal(maps * image)).sum(0), right, 25)
 
 
-def _normalised(maps: Images) -> Images:
+def _unit_sum_of_squares(maps: Images) -> Images:
     size = np.linalg.norm(maps, axis=0)
     return maps / np.maximum(size, 1e-6 * size.max())
 
 
-# One image from the coils' images, with a phase that leaves the maps smooth.
-
-
-def combined_image(images: Images) -> Complex[np.ndarray, "*shape"]:
+def _combined_image(images: Images) -> Complex[np.ndarray, "*shape"]:
     """The root sum of squares, with the phase that the coils have in common.
 
     The phase of any one virtual coil may wind around a null, and maps relative to it would not be smooth.
@@ -108,18 +114,6 @@ def _common_phase(directions: Images, tissue: Float[np.ndarray, "*shape"]) -> Fl
     weights = np.minimum(tissue.ravel()[first], tissue.ravel()[second])
     differences = sparse.diags_array(weights + 0.02) @ (identity[second] - identity[first])
     return lsqr(differences, weights * steps, atol=1e-5, btol=1e-5, iter_lim=500)[0].reshape(tissue.shape)
-
-
-# A SENSE image from the scan alone, and what it shows that smooth maps cannot: a phase that winds quickly.
-
-
-# A ball of k-space is covered if samples fill this share of its cells. Coils make up for the rest.
-_COVERED = 0.8
-# In cycles per field of view, for 2D and 3D.
-_WIDEST = {2: 128.0, 3: 32.0}
-_MOST_SAMPLES = 500_000
-# Below this share of the bright tissue's level, a voxel's phase is mostly noise.
-_DIM = 0.1
 
 
 def sense_image(pool: Pool, grid: Grid) -> tuple[Images, Complex[np.ndarray, "*shape"]] | None:

@@ -1,4 +1,11 @@
-"""Smooth maps that carry a known image into the coils' data."""
+"""Smooth maps that carry a known image into the coils' data.
+
+A map is a sum of cosines, whose coefficients `c` minimise `|y - F(map(c) image)|² + ridge |c|²`. The ridge is the one
+of greatest marginal likelihood (MacKay, Neural Comput 4:415, 1992).
+
+Maps that were fitted to the unmoved reference would imitate part of the motion, and the later fit would miss that part.
+So a rough polynomial motion is fitted along with them, and then thrown away.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,6 +21,7 @@ from .._operator.resampling import open_faces, resample
 from .time_average import Images, TimeAverage
 
 Coefficients = Complex[np.ndarray, "maps J"]
+Displacement = Float[np.ndarray, "*degrees d"]
 
 # The highest order of the cosines in 2D and 3D, and the order from which the prior falls.
 _ORDER, _KNEE = {2: 14, 3: 8}, 2.5
@@ -21,6 +29,13 @@ _ORDER, _KNEE = {2: 14, 3: 8}, 2.5
 _SPAN = 1.2
 # The model is never trusted beyond this relative error, even if it has enough freedom to fit the samples exactly.
 _LEAST_ERROR = 0.01
+# The expected displacement from a Legendre polynomial of each total degree, as a share of the field of view.
+_EXPECTED = np.array([0.04, 0.02, *(0.006 * 0.55 ** np.arange(20))])
+_DEGREE, _ITERATIONS = 7, 50
+# The maps are held stiff at first, so that the motion has the first claim on whatever both could explain.
+_LEAST_RIDGES = (1.0, 1e-1, 1e-2, 1e-3, 1e-7)
+# Under this ridge only a free constant is misfits of the maps.
+_NO_MAPS = 300.0
 
 
 class CosineBasis:
@@ -85,6 +100,9 @@ def fit_smooth(average: TimeAverage, basis: CosineBasis, seen: Images, least_rid
 
     If `seen` is one image, each coil gets a map. If it has an image for each coil, they all share one map.
     `least_ridge` is relative to the weight of the data on the smoothest variation.
+
+    For `n` independent samples and the eigenvalues `p` of the normal equations, the ridge minimises
+    `maps sum(log(1 + p / ridge)) + n log(least misfit)`.
     """
     grid = average.grid
 
@@ -97,19 +115,21 @@ def fit_smooth(average: TimeAverage, basis: CosineBasis, seen: Images, least_rid
     ).T
     powers, vectors = np.linalg.eigh((gram + gram.conj().T) / 2)
     powers = np.maximum(powers, 0)
-    projected = basis.adjoint(per_map(seen.conj() * average.adjoint, seen), grid) @ vectors.conj()
+    projected = basis.adjoint(_per_map(seen.conj() * average.adjoint, seen), grid) @ vectors.conj()
 
     ridges = powers[-2] * np.geomspace(least_ridge, 1e3, 61)[:, None]
     total, count = average.power.sum(), average.cells * len(average.power)
-    left = np.maximum(total - ((np.abs(projected) ** 2).sum(0) / (powers + ridges)).sum(1), 0) + _LEAST_ERROR**2 * total
-    best = np.argmin(len(projected) * np.log1p(powers / ridges).sum(1) + count * np.log(left))
-    ridge, variance = float(ridges[best, 0]), float(left[best] / count)
+    misfits = (
+        np.maximum(total - ((np.abs(projected) ** 2).sum(0) / (powers + ridges)).sum(1), 0) + _LEAST_ERROR**2 * total
+    )
+    best = np.argmin(len(projected) * np.log1p(powers / ridges).sum(1) + count * np.log(misfits))
+    ridge, variance = float(ridges[best, 0]), float(misfits[best] / count)
     coefficients = projected / (powers + ridge) @ vectors.T
-    root, fixed = vectors * np.sqrt(variance / (powers + ridge)), float((powers / (powers + ridge)).sum())
-    return SmoothFit(coefficients, float(left[best] / total), ridge, variance, root, fixed)
+    root, degrees_of_freedom = vectors * np.sqrt(variance / (powers + ridge)), float((powers / (powers + ridge)).sum())
+    return SmoothFit(coefficients, float(misfits[best] / total), ridge, variance, root, degrees_of_freedom)
 
 
-def per_map(images: Images, seen: Images) -> Images:
+def _per_map(images: Images, seen: Images) -> Images:
     """Coil images, summed if the coils share their map."""
     return images if len(seen) == 1 else images.sum(0, keepdims=True)
 
@@ -118,22 +138,6 @@ def variation(factor: Complex[np.ndarray, "*shape"], tissue: Float[np.ndarray, "
     """The share of `factor`, by root mean square over `tissue`, that no constant explains."""
     power = np.average(np.abs(factor) ** 2, weights=tissue)
     return float(np.sqrt(max(1 - abs(np.average(factor, weights=tissue)) ** 2 / (power or 1), 0)))
-
-
-# Moving the reference to where the calibration data see it.
-# Maps that were fitted to the unmoved reference would imitate part of the motion, and the later fit would miss that
-# part. So a rough motion is fitted along with them, and then thrown away.
-
-
-Shift = Float[np.ndarray, "*degrees d"]
-
-# The expected displacement from a Legendre polynomial of each total degree, as a share of the field of view.
-_EXPECTED = np.array([0.04, 0.02, *(0.006 * 0.55 ** np.arange(20))])
-_DEGREE, _ITERATIONS = 7, 50
-# The maps are held stiff at first, so that the motion has the first claim on whatever both could explain.
-_LEAST_RIDGES = (1.0, 1e-1, 1e-2, 1e-3, 1e-7)
-# Under this ridge only a free constant is left of the maps.
-_NO_MAPS = 300.0
 
 
 class _MovingImage:
@@ -154,7 +158,7 @@ class _MovingImage:
         ]
         self.expected = grid.fov.max() * _EXPECTED[np.indices((_DEGREE + 1,) * grid.ndim).sum(0), None]
 
-    def __call__(self, shift: Shift) -> tuple[Complex[np.ndarray, "*shape"], Complex[np.ndarray, "d *shape"]]:
+    def __call__(self, shift: Displacement) -> tuple[Complex[np.ndarray, "*shape"], Complex[np.ndarray, "d *shape"]]:
         """The image and its derivative in each component of the displacement."""
         from scipy.ndimage import map_coordinates
 
@@ -163,7 +167,7 @@ class _MovingImage:
         slopes = [map_coordinates(slope, index, order=1) for slope in self._slopes]
         return map_coordinates(self._spline, index, mode="nearest", prefilter=False), np.stack(slopes)
 
-    def adjoint(self, forces: Float[np.ndarray, "d *shape"]) -> Shift:
+    def adjoint(self, forces: Float[np.ndarray, "d *shape"]) -> Displacement:
         components = along_axes(np.moveaxis(forces, 0, -1), [matrix.T for matrix in self._polynomials])
         return np.moveaxis(np.asarray(components), 0, -1)
 
@@ -188,15 +192,17 @@ def aligned_reference(
     image = moving(shift)[0]
     for least_ridge in (_NO_MAPS,) * basis.free_constant + _LEAST_RIDGES:
         few = basis.under(least_ridge)
-        shift = _improved(shift, fit_smooth(average, few, image * known, least_ridge), moving, average, few, known)
+        shift = _fit_motion_and_maps(
+            shift, fit_smooth(average, few, image * known, least_ridge), moving, average, few, known
+        )
         image = moving(shift)[0]
         without_maps = min(without_maps, average.unexplained(image * known))
     return Aligned(image, without_maps)
 
 
-def _improved(
-    start: Shift, fit: SmoothFit, moving: _MovingImage, average: TimeAverage, basis: CosineBasis, known: Images
-) -> Shift:
+def _fit_motion_and_maps(
+    start: Displacement, fit: SmoothFit, moving: _MovingImage, average: TimeAverage, basis: CosineBasis, known: Images
+) -> Displacement:
     """Minimises the negative log posterior over motion and maps together, in steps scaled to its curvature."""
     from scipy.optimize import minimize
 
@@ -206,7 +212,7 @@ def _improved(
     # High degrees act mostly in the corners, where there is seldom tissue.
     scale = 1 / np.sqrt(stiffness * moving.expected / moving.expected.max() + moving.expected**-2.0)
 
-    def unpacked(step: np.ndarray) -> tuple[Shift, np.ndarray]:
+    def unpacked(step: np.ndarray) -> tuple[Displacement, np.ndarray]:
         change = step[start.size :].view(complex).reshape(fit.coefficients.shape)
         return start + scale * step[: start.size].reshape(start.shape), fit.coefficients + change @ fit.root.T
 
@@ -218,7 +224,7 @@ def _improved(
         value = (misfit + fit.ridge * np.linalg.norm(coefficients) ** 2) / fit.variance
         forces = (slopes * (maps * residual.conj()).sum(0)).real
         by_shift = moving.adjoint(forces) / fit.variance + shift / moving.expected**2
-        by_maps = basis.adjoint(per_map((image * known).conj() * residual, known), grid) + fit.ridge * coefficients
+        by_maps = basis.adjoint(_per_map((image * known).conj() * residual, known), grid) + fit.ridge * coefficients
         gradient = [(scale * by_shift).ravel(), (by_maps @ fit.root.conj() / fit.variance).ravel().view(float)]
         return value + ((shift / moving.expected) ** 2).sum(), 2 * np.concatenate(gradient)
 

@@ -7,7 +7,8 @@ but they recur at the mirrored position, in neighbouring readouts or in other fr
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from .._core.kspace import KSpace, Labels
+from .._core.arrays import AnyArray
+from .._core.kspace import KSpace, Labels, labelled_trajectory
 
 # A spike has this many times the power of the strongest sample around it, and of the typical one.
 _OVER_STRONGEST, _OVER_TYPICAL = 5.0, 25.0
@@ -24,24 +25,30 @@ _PIECE_SAMPLES = 2**20
 
 
 def corrupt_in(kspace: KSpace) -> Bool[np.ndarray, "frames M"]:
-    """`corrupt_samples` of a scan, in pieces that bound the memory."""
-    size, found = max(_PIECE_SAMPLES // kspace.samples.shape[-1], 1), []
-    for part in (
-        kspace if len(kspace) <= size else kspace[first : first + size] for first in range(0, len(kspace), size)
-    ):
-        used = np.ones(part.samples[:, 0].shape, bool) if part.weights is None else np.asarray(part.weights) > 0
-        k = np.broadcast_to(part.trajectory, (*used.shape, part.trajectory.shape[-1]))
-        found.append(corrupt_samples(np.asarray(part.samples), k, part.readouts, used))
-    return np.concatenate(found)
+    """`corrupt_samples` of a scan."""
+    return corrupt_samples(np.asarray(kspace.samples), *labelled_trajectory(kspace), kspace.weights)
 
 
 def corrupt_samples(
+    samples: Complex[np.ndarray, "frames C M"],
+    trajectory: Float[np.ndarray, "*frames M d"],
+    labels: Labels,
+    weights: Float[AnyArray, "frames M"] | None,
+) -> Bool[np.ndarray, "frames M"]:
+    """Which of the samples with weight to leave out. Frames are searched in pieces that bound the memory."""
+    used = np.ones(samples[:, 0].shape, bool) if weights is None else np.asarray(weights) > 0
+    k, labels = np.broadcast_to(trajectory, (*used.shape, trajectory.shape[-1])), np.broadcast_to(labels, used.shape)
+    size = max(_PIECE_SAMPLES // samples.shape[-1], 1)
+    pieces = (slice(first, first + size) for first in range(0, len(samples), size))
+    return np.concatenate([_corrupt_in_piece(samples[rows], k[rows], labels[rows], used[rows]) for rows in pieces])
+
+
+def _corrupt_in_piece(
     samples: Complex[np.ndarray, "frames C M"],
     trajectory: Float[np.ndarray, "frames M d"],
     labels: Labels,
     used: Bool[np.ndarray, "frames M"],
 ) -> Bool[np.ndarray, "frames M"]:
-    """Which of the `used` samples to leave out."""
     scale = np.abs(samples).max((1, 2), keepdims=True)
     power = (np.abs(samples / np.where(scale > 0, scale, 1)) ** 2).sum(1) * used
     # Each frame by its own level, which a spike does not set.
@@ -59,13 +66,8 @@ def corrupt_samples(
     for length in np.unique(lengths[whole]):
         rows = starts[whole & (lengths == length), None] + np.arange(length)
         if len(rows) >= _FEWEST_PEERS:
-            corrupt[rows[_bursts(power[rows], radius[rows]) | _failed(samples, rows, k, radius)]] = True
+            corrupt[rows[_noise_bursts(power[rows], radius[rows]) | _failed_readouts(samples, rows, k, radius)]] = True
     return corrupt.reshape(used.shape) & used
-
-
-def count_readouts(marked: Bool[np.ndarray, "frames M"], labels: Labels) -> Int[np.ndarray, " frames"]:
-    """How many readouts of each frame have a marked sample."""
-    return np.array([len(np.unique(own[chosen])) for own, chosen in zip(labels, marked, strict=True)], np.int32)
 
 
 def _spikes(
@@ -74,6 +76,7 @@ def _spikes(
     radius: Float[np.ndarray, " n"],
     eligible: Bool[np.ndarray, " n"],
 ) -> Int[np.ndarray, " spikes"]:
+    """Samples far above their own readout, their neighbours in k-space and those of their mirror image."""
     padded, around = np.pad(power, _RINGING), np.zeros_like(power)
     for shift in (*range(_RINGING - 1), *range(_RINGING + 2, 2 * _RINGING + 1)):
         np.maximum(around, padded[shift : shift + len(power)], out=around)
@@ -94,7 +97,7 @@ def _spikes(
     return found[power[found] > _OVER_STRONGEST * others.max(1)]
 
 
-def _bursts(
+def _noise_bursts(
     power: Float[np.ndarray, "readouts n"], radius: Float[np.ndarray, "readouts n"]
 ) -> Bool[np.ndarray, " readouts"]:
     """Readouts that are loud out to their ends, and do not fade with the distance from the centre as signal does."""
@@ -103,7 +106,7 @@ def _bursts(
     return (far > _BURST * np.quantile(far, 0.75)) & (far > _HARMLESS * power.max()) & (near < 3 * far)
 
 
-def _failed(
+def _failed_readouts(
     samples: Complex[np.ndarray, "frames C M"],
     rows: Int[np.ndarray, "readouts n"],
     k: Float[np.ndarray, "n d"],
@@ -122,3 +125,8 @@ def _failed(
             own = np.linalg.norm(values - usual, axis=0) / np.linalg.norm(usual)
             misses[central[frames == frame]] = own * (own > _OVER_USUAL_MISS * np.median(own))
     return misses > _MISS
+
+
+def count_readouts(marked: Bool[np.ndarray, "frames M"], labels: Labels) -> Int[np.ndarray, " frames"]:
+    """How many readouts of each frame have a marked sample."""
+    return np.array([len(np.unique(own[chosen])) for own, chosen in zip(labels, marked, strict=True)], np.int32)

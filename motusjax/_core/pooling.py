@@ -1,4 +1,4 @@
-"""K-space in bulk: frames pooled into one, and samples grouped into cells and shells."""
+"""Samples and frames in groups: pooled into one frame, binned by likeness, sorted into cells and shells, held out."""
 
 import itertools
 from typing import NamedTuple
@@ -9,11 +9,11 @@ from jaxtyping import Bool, Complex, Float, Int
 from .grid import Grid, anatomical_length
 from .kspace import KSpace
 
-# Treating several frames as one, and evening out the density of their samples.
-
-
 Frames = Int[np.ndarray, " n"]
+
 _DENSITY_ITERATIONS = 10
+# Shells are half an octave wide, and the first ends here, in cycles per anatomical length. Saved results rely on it.
+SHELLS, _FIRST_EDGE = 16, 2.0**-4.5
 
 
 class Pool(NamedTuple):
@@ -46,7 +46,10 @@ def pooled(kspace: KSpace) -> Pool:
 
 
 def density_weights(cycles: Float[np.ndarray, "M d"], weights: Float[np.ndarray, " M"]) -> Float[np.ndarray, " M"]:
-    """The share of a Cartesian cell that each sample stands for, at most 1, by the iteration of Pipe and Menon.
+    """The share of a Cartesian cell that each sample stands for, at most 1.
+
+    It iterates `w = w / (w * C)`, where `* C` convolves with the gridding kernel, which is linear here, and reads the
+    result at the samples (Pipe and Menon, Magn Reson Med 41:179, 1999).
 
     Args:
         cycles: The samples' positions, in cycles per field of view.
@@ -69,12 +72,33 @@ def density_weights(cycles: Float[np.ndarray, "M d"], weights: Float[np.ndarray,
     return np.minimum(found, 1)
 
 
-# Parts of k-space: cells whose samples repeat each other, and shells about the centre.
+def bin_frames(
+    states: Float[np.ndarray, "frames n"], count: int, weights: Float[np.ndarray, " frames"], spread: float = 1e-6
+) -> Int[np.ndarray, " frames"]:
+    """Each frame's bin, numbered from 0, such that the frames of a bin have like motion `states`.
 
+    The bin with the greatest scatter, `sum(weights |state - mean|²)`, is cut through its mean and across its principal
+    axis (Boley, Data Min Knowl Discov 2:325, 1998). That goes on until there are `count` bins, or until the
+    root-mean-square distance of the states from their bins' means is at most `spread`.
+    """
 
-# Shells are half an octave wide, and the first ends here, in cycles per anatomical length. Saved results rely on it.
-SHELLS, _FIRST_EDGE = 16, 2.0**-4.5
-_HELD_OUT_EVERY = 10
+    def offsets(members: Bool[np.ndarray, " frames"]) -> Float[np.ndarray, "members n"]:
+        return states[members] - weights[members] @ states[members] / (weights[members].sum() or 1)
+
+    def scatter(members: Bool[np.ndarray, " frames"]) -> float:
+        return float(weights[members] @ (offsets(members) ** 2).sum(1))
+
+    labels, scatters = np.zeros(len(states), int), np.zeros(count)
+    scatters[0] = scatter(labels == 0)
+    for new in range(1, count):
+        if not scatters.sum() > spread**2 * weights.sum():
+            break
+        members = labels == (widest := scatters.argmax())
+        centred = offsets(members)
+        axis = np.linalg.svd(np.sqrt(weights[members, None]) * centred, full_matrices=False)[2][0]
+        labels[members] = np.where(centred @ axis > 0, new, widest)
+        scatters[widest], scatters[new] = scatter(labels == widest), scatter(labels == new)
+    return labels
 
 
 def mirrored_cells(
@@ -88,12 +112,6 @@ def mirrored_cells(
     return np.abs(sum(cells[..., axis] * 1021**axis for axis in range(grid.ndim)))
 
 
-def held_out(trajectory: Float[np.ndarray, "*frames M d"], grid: Grid) -> Bool[np.ndarray, "*frames M"]:
-    """A fixed, scattered tenth of the cells."""
-    cells = mirrored_cells(trajectory, grid).astype(np.uint32)
-    return (cells > 0) & ((cells * np.uint32(2654435761) >> 16) % _HELD_OUT_EVERY == 0)
-
-
 def shell_of(trajectory: Float[np.ndarray, "M d"], grid: Grid) -> Int[np.ndarray, " M"]:
     return np.searchsorted(shell_edges(grid)[1:-1] ** 2, (trajectory**2).sum(1))
 
@@ -101,3 +119,16 @@ def shell_of(trajectory: Float[np.ndarray, "M d"], grid: Grid) -> Int[np.ndarray
 def shell_edges(grid: Grid) -> Float[np.ndarray, " shells+1"]:
     """In cycles/mm. The last shell also takes all that lies beyond it."""
     return np.r_[0, _FIRST_EDGE * 2 ** (np.arange(SHELLS) / 2)] / anatomical_length(grid)
+
+
+def held_out(
+    labels: Int[np.ndarray, "*shape"], share: float = 0.1, seed: int | None = None
+) -> Bool[np.ndarray, "*shape"]:
+    """Which data to keep from a fit, so that they can judge it: those with `frac((label + 1) √2 + offset) < share`.
+
+    Data that would give each other away must share a label, as in `mirrored_cells`. An irrational step spreads the
+    choice evenly over any run of labels, and neither breathing nor a golden-angle trajectory keeps time with this one.
+    `seed` draws the offset. Without one it is 0, which keeps label 0, the centre of k-space, in the fit.
+    """
+    offset = 0.0 if seed is None else np.random.default_rng(seed).random()
+    return ((labels + 1.0) * 2**0.5 + offset) % 1 < share

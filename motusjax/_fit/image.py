@@ -12,7 +12,7 @@ from .._core.conjugate_gradients import conjugate_gradients
 from .._core.grid import Grid, bounded_grid, check_band, check_dimensions, nyquist, within
 from .._core.image import Image, require_image, same_axes
 from .._core.kspace import KSpace, require_kspace
-from .._core.pooling import Frames, Pool, density_weights, pooled
+from .._core.pooling import Frames, Pool, bin_frames, density_weights, pooled
 from .._core.resources import progress_bar
 from .._models.affine import Rigid
 from .._models.field import CONSERVED
@@ -195,25 +195,14 @@ _MOST_GROUPS, _MOST_POINTS = 48, 400
 def similar_frames(
     motion: Motion, image: Inexact[np.ndarray, "*shape"], grid: Grid, groups: int | None
 ) -> list[Frames]:
-    """Split the most scattered group in two until there are `groups`, or by default until the blur is negligible."""
+    """`groups` bins of frames that move the tissue alike, or by default as many as make the blur negligible."""
     if groups is not None and groups >= len(motion):
         return list(np.arange(len(motion))[:, None])
     points = _tissue(image, grid)
     moves = (np.asarray(motion.transform(points)) - points).astype(float) / grid.spacing
     moves = moves.reshape(len(motion), -1) / np.sqrt(len(points))
-
-    def scatter(frames: Frames) -> float:
-        return float(moves[frames].var(0).sum() * len(frames))
-
-    found = [np.arange(len(motion))]
-    scatters = [scatter(found[0])]
-    while len(found) < (groups or _MOST_GROUPS) and sum(scatters) > (1e-4 if groups else _BLUR) ** 2 * len(motion):
-        worst = int(np.argmax(scatters))
-        frames, _ = found.pop(worst), scatters.pop(worst)
-        side = np.linalg.svd(moves[frames] - moves[frames].mean(0), full_matrices=False)[0][:, 0] > 0
-        found += [frames[side], frames[~side]]
-        scatters += map(scatter, found[-2:])
-    return found
+    labels = bin_frames(moves, groups or _MOST_GROUPS, np.ones(len(motion)), 1e-4 if groups else _BLUR)
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
 def _tissue(image: Inexact[np.ndarray, "*shape"], grid: Grid) -> Float[np.ndarray, "P d"]:

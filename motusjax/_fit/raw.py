@@ -15,6 +15,7 @@ from .._calibration.navigator import (
     breathing_signal,
     check_frames,
     checked_skip,
+    exhale_frames,
     from_exhale,
     unsteady_frames,
 )
@@ -35,9 +36,7 @@ from .reconstruct import check_option_names, reconstruct
 from .result import Result
 
 _FEWEST_FRAMES = 2
-# The share of the frames that makes the first reference.
-_EXHALE = 0.3
-# Those frames are chosen again if the motion puts them this share of a breath further from exhale than they need be.
+# The first reference is made again if the motion puts its frames this share of a breath too far from exhale.
 _OFF_EXHALE = 0.1
 # In anatomical lengths: motion that coarse samples cannot tell from the streaks in an image of few frames.
 _SLIGHT_MOTION = 0.2
@@ -108,7 +107,7 @@ def reconstruct_raw(
     coils = None if coils is None or coils.sensitivities is None else Coils(coils.mixing, coils.sensitivities)
     if surrogate is None and gated:
         surrogate = breathing_signal(kspace, skip=skip)
-    first = steady if surrogate is None else _exhale(surrogate, skip)
+    first = steady if surrogate is None else exhale_frames(surrogate, skip)
     signal_options = {name: options[name] for name in _SIGNAL_OPTIONS if name in options}
     imaging = {"coils": coils, "correct": False, "progress": progress, **signal_options}
     _log.info("Reconstructing a first reference from %d frames.", len(first))
@@ -210,11 +209,6 @@ def _checked_breathing(breathing: ArrayLike, frames: int, skip: int) -> Float[np
     if not np.isfinite(surrogate[skip:]).any():
         raise ValueError("breathing has no finite value after the skipped frames: check how it was read.")
     return surrogate
-
-
-def _exhale(surrogate: Float[np.ndarray, " frames"], skip: int) -> Frames:
-    frames = np.flatnonzero(np.isfinite(surrogate[skip:])) + skip
-    return np.sort(frames[np.argsort(surrogate[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
 
 
 def _exhale_by_motion(motion: Motion, chosen: Frames, skip: int) -> Frames:

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool
 
 from .._calibration.calibrate import calibrate, calibrate_one_channel
 from .._calibration.corrections import Coils, fitted_reference
@@ -17,10 +16,9 @@ from .._core.arrays import changed, is_traced, numeric, whole_number
 from .._core.atomic import PathLike
 from .._core.checks import check_kspace, check_reference
 from .._core.devices import Workers, placed_on
-from .._core.grid import Grid
 from .._core.image import Image, require_image
 from .._core.kspace import KSpace, require_kspace
-from .._core.pooling import mirrored_cells
+from .._core.pooling import held_out, mirrored_cells
 from .._core.resources import progress_bar
 from .._models.detail import check_knots
 from .._models.low_rank import is_low_rank, rank_is_free
@@ -192,7 +190,8 @@ def choose_penalties(
     whole = Problem(reference, kspace, model, **options)
     if not whole.penalties:
         raise ValueError(f"{type(model).__name__} has no penalties to rescale: give some with penalties=.")
-    held = _held_out(kspace, reference.grid, seed)
+    cells = mirrored_cells(np.asarray(kspace.trajectory), reference.grid)
+    held = np.broadcast_to(held_out(cells, _HELD_OUT, seed), kspace.samples[:, 0].shape)
     weights = 1.0 if kspace.weights is None else kspace.weights
     fitted, unseen = (changed(kspace, weights=weights * part) for part in (~held, held))
     judge = changed(whole, kspace=unseen, penalties=())
@@ -209,11 +208,3 @@ def choose_penalties(
     best = candidates[np.nanargmin(errors)]
     logging.getLogger("motusjax").info("Held-out samples favour %.3g times the penalties' weights.", best)
     return scaled(best)
-
-
-def _held_out(kspace: KSpace, grid: Grid, seed: int) -> Bool[np.ndarray, "frames M"]:
-    """Whole cells of k-space together with their mirror images: fitting one sample would reveal the others."""
-    codes = mirrored_cells(np.asarray(kspace.trajectory), grid)
-    unique, index = np.unique(codes, return_inverse=True)
-    held = np.random.default_rng(seed).random(len(unique)) < _HELD_OUT
-    return np.broadcast_to(held[index].reshape(codes.shape), kspace.samples[:, 0].shape)

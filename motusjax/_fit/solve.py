@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import AnyArray, is_traced, namespace, real_dtype, squared_modulus
 from .._core.devices import map_frames, outermost
-from .._core.pooling import held_out
+from .._core.pooling import held_out, mirrored_cells
 from .._core.resources import run_on_threads
 from .._core.stopping import Budget
 from .._models.bspline import is_spline
@@ -211,7 +211,7 @@ class LevelFitter:
     def unseen_costs(self, index: int, start: AnyArray, still: LevelFit) -> Float[np.ndarray, "frames 2"]:
         """Of held-out samples: with no motion, and after fitting the level again without them."""
         whole = self.samples[index]
-        unseen = held_out(np.asarray(whole.trajectory), self._problem.reference.grid)
+        unseen = held_out(mirrored_cells(np.asarray(whole.trajectory), self._problem.reference.grid))
         seen = whole._replace(root_weights=whole.root_weights * ~unseen)
         blind = self.fit(index, start, plan_of(self._problem).iterations, seen)
         residuals = [whole.residual(fit.predicted)[0].reshape(whole.values.shape) for fit in (still, blind)]

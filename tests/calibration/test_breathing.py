@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import motusjax as mj
-from tests.calibration.scenes import COILS, free_breathing, with_transient
+from motusjax._calibration.navigator import gated_frames
+from tests.calibration.scenes import COILS, GRID, free_breathing, with_transient
 
 
 @settings(derandomize=True, max_examples=12, deadline=None)
@@ -45,3 +46,18 @@ def test_scans_without_a_signal_say_why():
             mj.breathing_signal(bad)
     with pytest.raises(ValueError, match="leaves fewer"):
         mj.breathing_signal(kspace, skip=60)
+
+
+@pytest.mark.parametrize("case", ["one spoke a frame", "blind centre", "no centre"])
+def test_gating_finds_exhale_from_the_centre_or_from_around_it(case):
+    _, depth, kspace = free_breathing()
+    samples, k = np.array(kspace.samples[:, 2:3]), np.asarray(kspace.trajectory)
+    radius = np.linalg.norm(k * GRID.fov, axis=-1)
+    if case == "one spoke a frame":
+        kspace = mj.KSpace(kspace.samples[..., :96], k[:, :96])
+    elif case == "blind centre":
+        kspace = mj.KSpace(np.where(radius[:, None] < 0.1, samples[0, 0, radius[0].argmin()], samples), k)
+    else:
+        kspace = mj.KSpace(samples, k, weights=(radius > 1.2).astype(float))
+    gated = gated_frames(kspace, GRID)
+    assert len(gated) == 19 and depth[gated].max() < depth.min() + 0.2 * np.ptp(depth)

@@ -1,7 +1,11 @@
 """A long series reduced to a few motion states, so that fitting the components costs the same at any length.
 
-Frames of like weights form a bin. Only their residuals are pooled, and added to the model's own samples at the bin's
-mean weights: the spread of motion within a bin blurs the correction that is still due, and not the answer.
+Frames of like weights form a bin. In each cell of k-space, a bin's sample is
+
+    s(mean weights) + mean(y / gain - s(weights)),
+
+where `s` is the model and `y` a frame's samples. Only the residuals are averaged, so the spread of motion within a bin
+blurs the correction that is still due, and not the answer.
 """
 
 from typing import NamedTuple
@@ -12,34 +16,14 @@ from jaxtyping import Bool, Complex, Float, Int
 from ..._core.arrays import complex_dtype, real_dtype
 from ..._core.devices import Workers
 from ..._core.grid import Grid
+from ..._core.pooling import bin_frames
 from ..._operator.data_term import Samples
 from .response import Response
 from .weights import FrameResiduals, Weights, in_chunks
 
 
-class Bins(NamedTuple):
-    """Each bin's samples, mean and most unusual weights, share of the series (none for a spare bin) and residual."""
-
-    samples: Samples
-    weights: Float[np.ndarray, "bins R"]
-    outermost: Float[np.ndarray, "bins R"]
-    shares: Float[np.ndarray, " bins"]
-    residual: Complex[np.ndarray, "bins C M"]
-
-    @classmethod
-    def blank(cls, count: int, rank: int, coils: int, cells: "Cells", ndim: int) -> "Bins":
-        """Zeros in the shapes and types that `pool` gives."""
-        values, k = (
-            np.zeros((count, coils, cells.room), complex_dtype()),
-            np.zeros((count, cells.room, ndim), real_dtype()),
-        )
-        return cls(
-            Samples(values, k, k[..., 0]), np.zeros((count, rank)), np.zeros((count, rank)), np.zeros(count), values
-        )
-
-
 class Cells(NamedTuple):
-    """The cell of k-space, one cycle across the field of view wide, in which each sample lies."""
+    """The cell of k-space, one cycle across the field of view wide, in which each sample lies; and their count."""
 
     labels: Int[np.ndarray, "frames M"]
     room: int
@@ -53,18 +37,25 @@ class Cells(NamedTuple):
         return cls(rank[codes] - 1, int(rank[-1]))
 
 
-def assign(weights: Weights, trust: Float[np.ndarray, " frames"], count: int) -> Int[np.ndarray, " frames"]:
-    """Each frame's bin, by splitting the most scattered bin across its longest axis until there are `count`."""
-    # Halfway to equal spreads: strong components need fine bins, and weak ones must still differ between bins.
-    points, labels = weights / np.sqrt(weights.std(0) + 1e-12), np.zeros(len(weights), int)
-    for new in range(1, count):
-        totals = np.bincount(labels, trust, new) + 1e-12
-        means = np.stack([np.bincount(labels, trust * x, new) / totals for x in points.T], 1)
-        offsets = points - means[labels]
-        members = labels == np.bincount(labels, trust * (offsets**2).sum(1)).argmax()
-        axis = np.linalg.eigh((offsets.T * trust * members) @ offsets)[1][:, -1]
-        labels[members & (offsets @ axis > 1e-9)] = new
-    return labels
+class Bins(NamedTuple):
+    """Each bin's samples, mean and most unusual weights, share of the series (none for a spare bin) and residual."""
+
+    samples: Samples
+    weights: Float[np.ndarray, "bins R"]
+    outermost: Float[np.ndarray, "bins R"]
+    shares: Float[np.ndarray, " bins"]
+    residual: Complex[np.ndarray, "bins C M"]
+
+    @classmethod
+    def blank(cls, count: int, rank: int, coils: int, cells: Cells, ndim: int) -> "Bins":
+        """Zeros in the shapes and types that `pool` gives."""
+        values, k = (
+            np.zeros((count, coils, cells.room), complex_dtype()),
+            np.zeros((count, cells.room, ndim), real_dtype()),
+        )
+        return cls(
+            Samples(values, k, k[..., 0]), np.zeros((count, rank)), np.zeros((count, rank)), np.zeros(count), values
+        )
 
 
 def outermost_frames(
@@ -86,7 +77,8 @@ def pool(
     folded: Bool[np.ndarray, " frames"] | bool = False,
 ) -> Bins:
     """Bin the frames by `weights`, which may belong to other components than `found` and `response` do."""
-    labels = assign(weights, found.trust, count)
+    # Halfway to equal spreads: strong components need fine bins, and weak ones must still differ between bins.
+    labels = bin_frames(weights / np.sqrt(weights.std(0) + 1e-12), count, found.trust)
     members = np.eye(count)[labels] * found.trust[:, None] + 1e-30
     totals = members.sum(0)
     slots = (labels[:, None] * cells.room + cells.labels).ravel()
@@ -99,10 +91,10 @@ def pool(
 
     k = means(np.asarray(samples.trajectory)).astype(real_dtype())
     centres = members.T @ found.weights / totals[:, None]
-    (own,) = in_chunks(response, k, workers, lambda expansion, rows: (expansion(centres[rows])[:, 0],))
+    (modelled,) = in_chunks(response, k, workers, lambda expansion, rows: (expansion(centres[rows])[:, 0],))
     residual = found.residual.swapaxes(1, 2)
-    left = (means(residual.real) + 1j * means(residual.imag)).swapaxes(1, 2).astype(complex_dtype())
+    mean_residual = (means(residual.real) + 1j * means(residual.imag)).swapaxes(1, 2).astype(complex_dtype())
     roots = np.sqrt(mass.reshape(count, -1) / totals[:, None]).astype(real_dtype())
-    pooled = Samples((own + left).astype(complex_dtype()), k, roots)
+    pooled = Samples((modelled + mean_residual).astype(complex_dtype()), k, roots)
     outermost = weights[outermost_frames(weights, labels, count, folded)]
-    return Bins(pooled, members.T @ weights / totals[:, None], outermost, totals / totals.sum(), left)
+    return Bins(pooled, members.T @ weights / totals[:, None], outermost, totals / totals.sum(), mean_residual)

@@ -10,6 +10,7 @@ from ..._core.arrays import changed
 from ..._core.grid import within
 from ..._core.image import Image, require_image
 from ..._core.kspace import KSpace, require_kspace, used_samples
+from ..._core.pooling import held_out
 from ..._models.detail import finest_resolution
 from ..._models.low_rank import MOST_CHOSEN_RANK, LowRank, rank_is_free
 from ..._models.penalties import Penalty
@@ -18,8 +19,8 @@ from ..problem import Problem, for_deep_tissue, plan_of, replanned
 
 # Rounds at the first level, which all explore, and at each later one.
 _FIRST_ROUNDS, _LATER_ROUNDS = 3, 2
-# The share of frames that the components never see, in a series that is long enough to spare them.
-_HELD_OUT, _FEWEST_TO_SPARE = 0.1, 60
+# A shorter series cannot spare the tenth of its frames that the components never see.
+_FEWEST_TO_SPARE = 60
 
 
 def plan_series(reference: Image, kspace: KSpace, model: LowRank, options: dict[str, Any]) -> Problem:
@@ -61,8 +62,7 @@ def schedule(problem: Problem) -> list[int]:
 
 
 def held_out_frames(count: int) -> Bool[np.ndarray, " frames"]:
-    """Spread by an irrational step, which neither breathing nor a golden-angle trajectory keeps time with."""
-    return (np.arange(1, count + 1) * 2**0.5 % 1 < _HELD_OUT) & (count >= _FEWEST_TO_SPARE)
+    return held_out(np.arange(count)) & (count >= _FEWEST_TO_SPARE)
 
 
 def level_penalties(problem: Problem, level: int, distance: float) -> tuple[Penalty, ...]:

@@ -1,4 +1,12 @@
-"""Each frame's few parameters by Gauss-Newton steps under a Gaussian prior, with the complex gain eliminated."""
+"""The weights of each frame, with the components held.
+
+For a frame's weighted samples `y` and the model `s`, they minimise
+
+    |y - gain s(w)|² + noise (w - mean)ᵀ precision (w - mean).
+
+The complex gain is eliminated at each `w`, and the Jacobian is projected off `s` to match (variable projection:
+Kaufman, BIT 15:49, 1975). `noise` is read from the residual, so a frame that fits badly leans on the prior.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,15 +15,26 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ..._core.devices import Workers
+from ..._core.gauss_newton import Quadratic, gauss_newton
 from ..._core.resources import run_on_threads
-from ..._operator.data_term import Samples, best_gain, beyond_gain
+from ..._operator.data_term import Samples, best_gain
 from .response import Expansion, Response, Table
 
 Weights = Float[np.ndarray, "frames R"]
-_TINY = 1e-30
+
+_TINY, _CHUNK_BYTES = 1e-30, 2**24
+_STEPS, _EXACT_FRAMES = 8, 2
+# A step of this many standard errors is the last.
+_LAST_STEP = 0.2
+# The signal is nearly linear over a step of this share of the resolution, so the exact model need not confirm it.
+_LINEAR = 0.1
+# A frame whose cost is this many times the median counts half.
+_OUTLIER = 6.0
 
 
 class Prior(NamedTuple):
+    """A Gaussian distribution of the weights."""
+
     mean: Float[np.ndarray, " R"]
     precision: Float[np.ndarray, "R R"]
 
@@ -48,12 +67,12 @@ class Linearisation(NamedTuple):
     noise: Float[np.ndarray, " frames"]
 
 
-def linearise(expansion: Expansion, samples: Samples, weights: Weights) -> Linearisation:
-    columns, measured = samples.weigh(expansion(weights)), samples.measured
+def linearise(columns: Complex[np.ndarray, "frames 1+R n"], measured: Complex[np.ndarray, "frames n"]) -> Linearisation:
+    """From the weighted samples: the model's with their derivatives, which are overwritten, and the measured ones."""
     values, slopes = columns[:, 0], columns[:, 1:]
     gain, drift = best_gain(values, measured), best_gain(values[:, None], slopes)
     slopes -= drift[..., None] * values[:, None]
-    residual = beyond_gain(values, measured)
+    residual = measured - gain[:, None] * values
     gram = np.vecdot(slopes[:, :, None], slopes[:, None]).real.astype(float)
     slope = (gain.conj()[:, None] * np.vecdot(slopes, residual[:, None])).real.astype(float)
     gradients = slopes * residual[:, None]
@@ -75,30 +94,30 @@ def fit_weights(
 
     Once every frame's step is under `short` mm, or a fifth of its standard error, it is taken on trust as the last.
     """
-    weights = np.minimum(np.maximum(start, bounds[0]), bounds[1])
-    linear, length = linearise(expansion, samples, weights), np.ones((len(start), 1))
-    for _ in range(steps):
-        prior_slope = (prior.mean - weights) @ prior.precision * linear.noise[:, None]
-        system, downhill = linear.curvature + linear.noise[:, None, None] * prior.precision, linear.slope + prior_slope
-        change = length * np.linalg.solve(system, downhill[..., None])[..., 0]
-        trial = np.minimum(np.maximum(weights + change, bounds[0]), bounds[1])
-        change = trial - weights
-        settled = np.vecdot(change, downhill) <= 0.04 * linear.noise + short**2
-        if settled.all():
-            return trial, _extrapolated(linear, change)
-        new = linearise(expansion, samples, trial)
-        surprise = np.vecdot(change, linear.noise[:, None] * (change @ prior.precision) - 2 * prior_slope)
-        better = new.cost + surprise < linear.cost
-        if better.all():
-            weights, linear, length = trial, new, np.minimum(2 * length, 1)
-            continue
-        weights = np.where(better[:, None], trial, weights)
-        linear = Linearisation(*(np.where(better, a.T, b.T).T for a, b in zip(new, linear, strict=True)))
-        length = np.where(better[:, None], np.minimum(2 * length, 1), length / 4)
-    return weights, linear
+    measured = samples.measured
+
+    def expand(weights: Weights) -> Quadratic:
+        """Of half the objective. The prior's part is kept apart too, as its factor differs between points."""
+        linear, offset = linearise(samples.weigh(expansion(weights)), measured), weights - prior.mean
+        pull, noise = offset @ prior.precision, linear.noise[:, None]
+        gradient, curvature = noise * pull - linear.slope, linear.curvature + noise[..., None] * prior.precision
+        return Quadratic(linear.cost / 2, gradient, curvature, (linear, np.vecdot(offset, pull) / 2))
+
+    def improves(new: Quadratic, old: Quadratic) -> Bool[np.ndarray, " frames"]:
+        (linear, old_penalty), (_, new_penalty) = old.aux, new.aux
+        return new.value + linear.noise * (new_penalty - old_penalty) < old.value
+
+    def converged(local: Quadratic, _: Weights, promised: np.ndarray) -> Bool[np.ndarray, " frames"]:
+        return 2 * promised <= _LAST_STEP**2 * local.aux[0].noise + short**2
+
+    last = gauss_newton(expand, np.asarray(start, float), steps, converged, bounds=bounds, improves=improves)
+    if not (last.stopped.all() and np.isfinite(last.trial).all()):
+        return last.point, last.local.aux[0]
+    return last.trial, _extrapolated(last.local.aux[0], last.trial - last.point)
 
 
 def _extrapolated(linear: Linearisation, change: Weights) -> Linearisation:
+    """The misfit after a step so short that the model is linear over it."""
     bend = np.vecdot(linear.curvature, change[:, None])
     columns = linear.columns.copy()
     columns[:, 0] += (change.astype(columns.real.dtype)[..., None] * columns[:, 1:]).sum(1)
@@ -110,7 +129,11 @@ def _extrapolated(linear: Linearisation, change: Weights) -> Linearisation:
 
 
 def smooth_in_time(weights: Weights, precision: Float[np.ndarray, "frames R R"], frames: float) -> Weights:
-    """Trade each frame's evidence against the weights' second differences, over about `frames` frames."""
+    """Trade each frame's evidence against the weights' second differences, over about `frames` frames.
+
+    The result `v` minimises `sum((v - w)ᵀ precision (v - w)) + stiffness |second differences of v|²`: Whittaker's
+    smoother (Eilers, Anal Chem 75:3631, 2003).
+    """
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
@@ -122,17 +145,6 @@ def smooth_in_time(weights: Weights, precision: Float[np.ndarray, "frames R R"],
     # A frame of average evidence then passes half of a wave whose period is `2 frames`.
     stiffness = sparse.kron(second.T @ second, precision.mean(0) * (frames / np.pi) ** 4, "csc")
     return spsolve(evidence + stiffness, evidence @ weights.ravel()).reshape(weights.shape)
-
-
-# One pass over all frames with the components held: new weights, and what is left unexplained.
-
-
-_CHUNK_BYTES = 2**24
-_STEPS, _EXACT_FRAMES = 8, 2
-# The signal is nearly linear over a step of this share of the resolution, so the exact model need not confirm it.
-_LINEAR = 0.1
-# A frame whose cost is this many times the median counts half.
-_OUTLIER = 6.0
 
 
 class FrameResiduals(NamedTuple):
@@ -177,13 +189,13 @@ def in_chunks(
 def sweep(
     response: Response, samples: Samples, start: Weights, prior: Prior | None, smoothness: float, workers: Workers
 ) -> FrameResiduals:
-    """Fit the weights from `start`. Without a prior they stay there."""
+    """One pass over all frames, which fits their weights from `start`. Without a prior they stay there."""
     k, weights, measured = np.asarray(samples.trajectory), start, samples.measured
 
     def task(expansion: Expansion, rows: slice) -> tuple[Any, ...]:
         part = samples.rows(rows)
         if prior is None:
-            found, linear = weights[rows], linearise(expansion, part, weights[rows])
+            found, linear = weights[rows], linearise(part.weigh(expansion(weights[rows])), measured[rows])
         else:
             bounds = (response.low, response.high)
             short = 1e-3 if isinstance(response, Table) else _LINEAR * response.resolution

@@ -1,4 +1,9 @@
-"""The shift of the whole patient since training, as a Kalman filter's slow state."""
+"""The shift of the whole patient since training, as a Kalman filter's slow state.
+
+The shift is a random walk, `shift[t + 1] = shift[t] + noise`. Its mean and covariance are the prior of the next
+frame's fit, whose posterior, widened by one step of the walk, takes their place. As that fit iterates, this is the
+iterated filter (Bell and Cathey, IEEE Trans Autom Control 38:294, 1993).
+"""
 
 from typing import NamedTuple
 

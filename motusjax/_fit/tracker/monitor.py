@@ -1,4 +1,8 @@
-"""Telling a frame that the model does not explain from one that is as good as the training frames were."""
+"""Telling a frame that the model does not explain from one that is as good as the training frames were.
+
+A frame is expected to leave the cost `sum(weight variance) (at_rest + growth distance²)`, summed over the shells of
+k-space. It passes if it exceeds that by no more than the training frames' own spread allows.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +11,7 @@ from jaxtyping import Float
 
 from ..._posterior.evidence import Evidence
 
+# Without training frames, it learns after every few accepted frames, up to a limit.
 _FEWEST, _LEARNED = 8, 64
 # How far above the median the limit lies, in distances from the median to the upper decile: 5 standard deviations
 # for a normal distribution. The decile follows the long upper tail that real residuals have.

@@ -1,7 +1,12 @@
-"""How a motion's parameters go on from their last few values, by Gaussian-process regression.
+"""Where a motion goes next, by Gaussian-process regression on its last few values.
 
-The kernel is linear, which extrapolates, plus Gaussian, which knows that a breath turns at its ends. Each number of
-steps ahead is regressed directly, and its error is measured by leaving each example out in turn.
+For the state `x`, the change after `n` steps is `k(x, X) (k(X, X) + I)⁻¹ changes[n]`, over the examples `X`. The kernel
+
+    k(x, x') = x·x' + variance exp(-|x - x'|² / (2 width²))
+
+is linear, which extrapolates, plus Gaussian, which knows that a breath turns at its ends. Each `n` is regressed
+directly, and its error is measured by leaving each example out in turn (Rasmussen and Williams, Gaussian Processes for
+Machine Learning, 2006, sections 2.2 and 5.4.2). The forecast is learned again as tracked frames come.
 """
 
 from collections import deque
@@ -21,6 +26,14 @@ _MOST_EXAMPLES, _FEWEST_EXAMPLES, _MOST_STEPS = 256, 12, 32
 _VARIANCE, _WIDTH, _FADING = 10.0, 2.0, 0.7
 # A state this many times beyond every example, as after a sudden turn of a still head, is not extrapolated from.
 _OUTLIER_RATIO = 4.0
+_MOST_FRAMES = 4096
+# In steps: the pause that ends a run, and the time after which the forecast is learned again.
+_GAP, _RELEARN = 3.5, 16
+# In seconds: the longest step that fast frames are thinned to, and the time in which a motion is assumed to cover its
+# range until more is known.
+_LONGEST_STEP, _ASSUMED_TIME = 0.2, 1.0
+
+Prediction = tuple[Float[np.ndarray, " R"], Float[np.ndarray, "R R"]]
 
 
 class Run(NamedTuple):
@@ -52,9 +65,9 @@ class Forecast:
         changes, known = changes[:, : self.reach] * known[:, : self.reach, None], known[:, : self.reach, None]
         self.mean = states[:, 0].mean(0)
         self._scales = [np.sqrt((part**2).sum(-1).mean()) + 1e-6 for part in self._parts(states)]
-        self._known = self._features(states)
-        self._largest = np.linalg.norm(self._known, axis=-1).max()
-        coefficients, errors = _regress(self._kernel(self._known) + np.eye(len(states)), changes, known)
+        self._examples = self._features(states)
+        self._largest = np.linalg.norm(self._examples, axis=-1).max()
+        coefficients, errors = _regress(self._kernel(self._examples) + np.eye(len(states)), changes, known)
         # Where the examples could not be predicted, as with a head that keeps still, this tends to no change.
         predicted = changes - errors
         shrinkage = np.clip((predicted * changes).sum((0, 2)) / ((predicted**2).sum((0, 2)) + 1e-30), 0, 1)[:, None]
@@ -80,8 +93,8 @@ class Forecast:
         from scipy.spatial.distance import cdist
 
         fading = np.r_[1, _FADING ** np.arange(LAGS - 1)][:, None]
-        squares = cdist(*((one * fading).reshape(len(one), -1) for one in (features, self._known)), "sqeuclidean")
-        return np.tensordot(features, self._known, ((1, 2), (1, 2))) + _VARIANCE * np.exp(-squares / (2 * _WIDTH**2))
+        squares = cdist(*((one * fading).reshape(len(one), -1) for one in (features, self._examples)), "sqeuclidean")
+        return np.tensordot(features, self._examples, ((1, 2), (1, 2))) + _VARIANCE * np.exp(-squares / (2 * _WIDTH**2))
 
 
 def _examples(runs: list[Run], step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -122,42 +135,29 @@ def _rising_covariances(errors: Float[np.ndarray, "n steps R"], known: np.ndarra
     return np.array(covariances)
 
 
-# Looking ahead from the tracked frames, with a forecast that is learned again as they come.
-
-
-_MOST_FRAMES = 4096
-# In steps: the pause that ends a run, and the time after which the forecast is learned again.
-_GAP, _RELEARN = 3.5, 16
-# In seconds: the longest step that fast frames are thinned to, and the time in which a motion is assumed to cover its
-# range until more is known.
-_LONGEST_STEP, _ASSUMED_TIME = 0.2, 1.0
-
-Prediction = tuple[Float[np.ndarray, " R"], Float[np.ndarray, "R R"]]
-
-
 class Predictor:
-    """Adding a frame only stores it. All work waits for `ahead`."""
+    """Looks ahead from the tracked frames. Adding a frame only stores it. All work waits for `ahead`."""
 
     def __init__(self, motion: Motion, spread: Float[np.ndarray, "R R"]) -> None:
         """`spread` is the covariance of the parameters where nothing else is known."""
         self._motion, self._spread, self._rigid = motion, spread, is_rigid(motion.model)
         # An angle counts by how far it moves the rim of a head.
-        self._mm = np.ones(len(spread))
-        self._mm[: -motion.grid.ndim] = 3 * anatomical_length(motion.grid) if self._rigid else 1
+        self._mm_per_unit = np.ones(len(spread))
+        self._mm_per_unit[: -motion.grid.ndim] = 3 * anatomical_length(motion.grid) if self._rigid else 1
         self._frames: deque[np.ndarray] = deque(maxlen=_MOST_FRAMES)
         self._forecast: Forecast | None = None
         self._learned = -np.inf
 
     def add(self, time: float, parameters: Float[np.ndarray, " R"]) -> None:
-        self._frames.append(np.concatenate([[time], parameters * self._mm]))
+        self._frames.append(np.concatenate([[time], parameters * self._mm_per_unit]))
 
     def forecast(self) -> Forecast:
         now = self._frames[-1][0] if self._frames else -np.inf
         if self._forecast is None or now > self._learned + _RELEARN * self._forecast.step:
-            tracked = np.reshape(self._frames, (-1, 1 + len(self._mm)))
+            tracked = np.reshape(self._frames, (-1, 1 + len(self._mm_per_unit)))
             series = [self._training(), Run(tracked[:, 0], tracked[:, 1:])]
-            step = _step(series)
-            self._forecast = Forecast([run for one in series for run in _runs(one, step)], step)
+            step = _time_step(series)
+            self._forecast = Forecast([run for one in series for run in _split_at_gaps(one, step)], step)
             self._learned = now
         return self._forecast
 
@@ -165,9 +165,9 @@ class Predictor:
         """The parameters' change from the last frame that was added, and the covariance of its error."""
         forecast = self.forecast()
         if not forecast.reach:
-            return 0 * self._mm, self._spread * (1 - np.exp(-((seconds / _ASSUMED_TIME) ** 2)))
+            return 0 * self._mm_per_unit, self._spread * (1 - np.exp(-((seconds / _ASSUMED_TIME) ** 2)))
         change, covariance = self._predicted(forecast, seconds / forecast.step)
-        return change / self._mm, covariance / np.outer(self._mm, self._mm)
+        return change / self._mm_per_unit, covariance / np.outer(self._mm_per_unit, self._mm_per_unit)
 
     def _predicted(self, forecast: Forecast, steps: float) -> Prediction:
         run = self._latest(forecast.step)
@@ -192,7 +192,7 @@ class Predictor:
             if row[0] < rows[0][0] - (LAGS - 1) * step:
                 break
         table = np.array(rows[::-1])
-        return _runs(Run(table[:, 0], table[:, 1:]), step)[-1]
+        return _split_at_gaps(Run(table[:, 0], table[:, 1:]), step)[-1]
 
     def _training(self) -> Run:
         times = self._motion.times
@@ -203,10 +203,10 @@ class Predictor:
             )
         if (np.diff(times) <= 0).any():
             raise ValueError("The training frames' times do not rise: to predict, fit frames in the order measured.")
-        return Run(np.asarray(times, float), np.asarray(self._motion.parameters, float) * self._mm)
+        return Run(np.asarray(times, float), np.asarray(self._motion.parameters, float) * self._mm_per_unit)
 
 
-def _step(series: list[Run]) -> float:
+def _time_step(series: list[Run]) -> float:
     """In seconds: at least the frame interval of each series, and a quarter of the time in which the motion turns."""
     intervals = [float(np.median(np.diff(one.times))) for one in series if len(one.times) > LAGS]
     times, values = series[0]
@@ -219,7 +219,7 @@ def _step(series: list[Run]) -> float:
     return max(*intervals, turn // 4 * intervals[0])
 
 
-def _runs(series: Run, step: float) -> list[Run]:
+def _split_at_gaps(series: Run, step: float) -> list[Run]:
     ends = 1 + np.flatnonzero(np.diff(series.times) > _GAP * step)
     return list(map(Run, *(np.split(part, ends) for part in series))) if len(series.times) else []
 

@@ -29,11 +29,14 @@ from ..problem import Problem, operator_for_any_trajectory, plan_of
 from ..result import Result, fit_failed, signal_options
 from .drift import with_phase_ramp
 
-# What a tracker takes from the fit that trained it.
-
-
 # The share of the displacement by which components are taken to be wrong, if their fit left no record.
 _ASSUMED_ERROR = 0.05
+# How far the table reaches beyond the training weights, as a share of their range.
+_MARGIN = 0.3
+# In anatomical lengths: the drift for which the table knows the edges and the coil maps.
+_DRIFT = 1.0
+# The samples that one call of the exact model takes. Moving voxels costs the same for few samples as for many.
+_SPECTRUM_BLOCK, _VOXEL_BLOCK = 256, 4096
 
 
 @dataclass(frozen=True)
@@ -124,17 +127,6 @@ def _checked_motion(motion: Motion | None, reference: Image) -> Motion:
     return motion
 
 
-# The heavy work of a tracker, which is done once.
-
-
-# How far the table reaches beyond the training weights, as a share of their range.
-_MARGIN = 0.3
-# In anatomical lengths: the drift for which the table knows the edges and the coil maps.
-_DRIFT = 1.0
-# The samples that one call of the exact model takes. Moving voxels costs the same for few samples as for many.
-_SPECTRUM_BLOCK, _VOXEL_BLOCK = 256, 4096
-
-
 class Setup(NamedTuple):
     """`fast` is the table, or `exact` where there is none. Samples beyond `band`, in cycles/mm, are left out.
 
@@ -156,6 +148,7 @@ def set_up(
     coils: Coils | None,
     options: dict[str, Any],
 ) -> Setup:
+    """Tabulate the signal against the weights where that fits in memory, and compile the exact model."""
     grid, model, count = reference.grid, motion.model, 1 if coils is None else len(coils.mixing)
     if trajectory is None:
         # A spoke along each axis stands for any trajectory in the reference's band.

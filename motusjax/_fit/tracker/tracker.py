@@ -1,6 +1,11 @@
-"""The tracker: a few Gauss-Newton steps for each new frame.
+"""The tracker: a few Gauss-Newton steps for each new frame, with the components held.
 
-After real-time MR-MOTUS: Huttinga et al., IEEE TMI 41:332, 2022.
+A frame's parameters `p` are its weights and the patient's shift. They minimise
+
+    |y - gain s(p)|² / noise + (p - mean)ᵀ precision (p - mean),
+
+where the prior of the weights comes from the training frames, and that of the shift from a Kalman filter. After
+real-time MR-MOTUS: Huttinga et al., IEEE TMI 41:332, 2022.
 """
 
 import math
@@ -39,7 +44,14 @@ from .setup import (
     training_evidence,
 )
 
-# What the tracker says about one frame.
+_STEPS = 8
+# The signal is linear over a step of this share of the resolution.
+_SHORT_STEP = 0.01
+# In anatomical lengths: the resolutions through which a lost tracker searches, and the least unexplained motion that
+# is worth a flag.
+_SEARCH, _LEAST_FLAGGED = (3.0, 1.2, 0.5), 1 / 18
+# A sudden shift is believed if it leaves at most this share of the cost.
+_SHIFT_COST_RATIO = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,21 +92,7 @@ class Estimate:
         return deviations(point_maps(self.motion), covariance, self._model_error, at)
 
 
-# The tracker: a few Gauss-Newton steps for each new frame.
-# After real-time MR-MOTUS: Huttinga et al., IEEE TMI 41:332, 2022.
-
-
-_STEPS = 8
-# The signal is linear over a step of this share of the resolution.
-_SHORT_STEP = 0.01
-# In anatomical lengths: the resolutions through which a lost tracker searches, and the least unexplained motion that
-# is worth a flag.
-_SEARCH, _LEAST_FLAGGED = (3.0, 1.2, 0.5), 1 / 18
-# A sudden shift is believed if it leaves at most this share of the cost.
-_SHIFT_COST_RATIO = 0.8
-
-
-class _Fit(NamedTuple):
+class _FrameFit(NamedTuple):
     """`parameters` are the model's, followed by any shift. `scatter` turns inverse curvature into covariance.
 
     `explains_coarse` is true if the centre of k-space fits, and `explained` if the whole residual is as usual too.
@@ -113,7 +111,7 @@ class _Fit(NamedTuple):
         return float(self.linear.cost[0])
 
 
-class _State(NamedTuple):
+class _Posterior(NamedTuple):
     """What an estimate is made of."""
 
     parameters: Weights
@@ -187,8 +185,8 @@ class Tracker:
         undecided = relearn is DEFAULT_RELEARN
         self._training = None if relearn and not undecided else self._training
         self._drift = Drift.at_start(self._setup.drifting * self._motion.grid.ndim, self._length)
-        self._latest: _State | None = None
-        self._latest_unflagged: _State | None = None
+        self._latest: _Posterior | None = None
+        self._latest_unflagged: _Posterior | None = None
         self._predictor = Predictor(self._motion, np.linalg.inv(self._setup.prior.precision))
         least_excess = (_LEAST_FLAGGED * self._length) ** 2
         self._monitor = Monitor(self._training, self._shells, least_excess, undecided and not self._from_result)
@@ -211,11 +209,11 @@ class Tracker:
             readouts: As in `KSpace`. Only corrections need them.
             time: When the middle of the frame was measured, in seconds on any clock. Only `predict` needs it.
         """
-        (values, k), time = self._checked(samples, trajectory), self._checked_time(time)
+        (values, k), time = self._checked_frame(samples, trajectory), self._checked_time(time)
         sampling, prior = self._sampler.of(k, readouts), self._drift.joint_prior(self._setup.prior)
         frame = self._sampler.samples(values, sampling, weights)
         if frame is None:
-            return self._recorded(_State(prior.mean[None], np.linalg.inv(prior.precision), 1.0, True, time))
+            return self._record(_Posterior(prior.mean[None], np.linalg.inv(prior.precision), 1.0, True, time))
 
         fit = self._fit_frame(sampling, frame, prior)
         covariance = np.linalg.inv(fit.linear.curvature[0] / fit.scatter + fit.prior.precision)
@@ -225,7 +223,7 @@ class Tracker:
             self._monitor.observe(fit.residual, fit.explained)
         measured = frame.measured
         residual = (fit.cost / np.vdot(measured, measured).real) ** 0.5
-        return self._recorded(_State(fit.parameters, covariance, float(residual), not fit.explained, time))
+        return self._record(_Posterior(fit.parameters, covariance, float(residual), not fit.explained, time))
 
     def predict(self, seconds: float) -> Estimate:
         """The motion expected `seconds` after the last frame's `time`. Its uncertainty grows with `seconds`.
@@ -246,7 +244,7 @@ class Tracker:
         parameters[0, :rank] += change
         covariance[:rank, :rank] += error
         covariance[rank:, rank:] += self._drift.random_walk((time - unflagged.time) / step)
-        return self._estimate(_State(parameters, covariance, latest.residual, latest.flagged, time))
+        return self._estimate(_Posterior(parameters, covariance, latest.residual, latest.flagged, time))
 
     def _checked_time(self, time: float | None) -> float | None:
         if time is None:
@@ -260,14 +258,14 @@ class Tracker:
                 )
         return time
 
-    def _recorded(self, state: _State) -> Estimate:
+    def _record(self, state: _Posterior) -> Estimate:
         self._latest = state
         if state.time is not None and not state.flagged:
             self._latest_unflagged = state
             self._predictor.add(state.time, state.parameters[0, : len(self._setup.prior.mean)])
         return self._estimate(state)
 
-    def _checked(self, samples: ArrayLike, trajectory: ArrayLike) -> tuple[np.ndarray, Float[np.ndarray, "M d"]]:
+    def _checked_frame(self, samples: ArrayLike, trajectory: ArrayLike) -> tuple[np.ndarray, Float[np.ndarray, "M d"]]:
         values, k, coils = np.asarray(samples), np.asarray(trajectory), self._sampler.channels
         if values.dtype.kind not in "iufc" or k.dtype.kind not in "iuf":
             raise TypeError(f"samples must be numbers and trajectory real numbers, not {values.dtype} and {k.dtype}.")
@@ -281,7 +279,7 @@ class Tracker:
             )
         return values.reshape(coils, -1), k
 
-    def _fit_frame(self, sampling: Sampling, frame: Samples, prior: Prior) -> _Fit:
+    def _fit_frame(self, sampling: Sampling, frame: Samples, prior: Prior) -> _FrameFit:
         """From the last frame if that explains this one, or else afresh, and at last with the patient anywhere."""
         fit = None if self._last is None else self._refine(sampling, frame, self._last, prior)
         if fit is None or not fit.explained:
@@ -300,7 +298,9 @@ class Tracker:
             return self._refine(sampling, frame, fit.parameters, fit.prior, exact=True)
         return fit
 
-    def _refine(self, sampling: Sampling, frame: Samples, start: Weights, prior: Prior, exact: bool = False) -> _Fit:
+    def _refine(
+        self, sampling: Sampling, frame: Samples, start: Weights, prior: Prior, exact: bool = False
+    ) -> _FrameFit:
         response = self._setup.exact if exact else self._setup.fast
         expansion = expansion_of(self._setup, response, sampling.trajectory) if exact else sampling.expansion
         bounds, short = (response.low, response.high), _SHORT_STEP * 0.5 / max(self._setup.band)
@@ -314,7 +314,7 @@ class Tracker:
         explains_coarse = bool(cost @ sampling.coarse <= POOR_FIT**2 * (power @ sampling.coarse))
         explained = explains_coarse and residual.weight.any() and self._monitor.allows(residual)
         scatter = residual_scatter(columns[1:], misfit, sampling.cells) + 1e-30
-        return _Fit(parameters, linear, prior, residual, scatter, explains_coarse, bool(explained))
+        return _FrameFit(parameters, linear, prior, residual, scatter, explains_coarse, bool(explained))
 
     def _search(self, sampling: Sampling, frame: Samples, prior: Prior) -> Weights:
         """From the middle of the prior, through blurred samples, which capture large motion."""
@@ -325,7 +325,7 @@ class Tracker:
             weights = fit_weights(sampling.expansion, blurred, weights, prior, (fast.low, fast.high), _STEPS // 2)[0]
         return weights
 
-    def _estimate(self, state: _State) -> Estimate:
+    def _estimate(self, state: _Posterior) -> Estimate:
         times = None if state.time is None else np.array([state.time])
         own, shift = np.hsplit(state.parameters.astype(real_dtype()), [len(self._setup.prior.mean)])
         # Motion's constructor would spend as long on its checks as the fit takes.
