@@ -21,6 +21,7 @@ from ..._operator.data_term import Samples, best_gain
 from .response import Expansion, Response, Table
 
 Weights = Float[np.ndarray, "frames R"]
+FrameFlags = Bool[np.ndarray, " frames"]
 
 _TINY, _CHUNK_BYTES = 1e-30, 2**24
 _STEPS, _EXACT_FRAMES = 8, 2
@@ -103,11 +104,11 @@ def fit_weights(
         gradient, curvature = noise * pull - linear.slope, linear.curvature + noise[..., None] * prior.precision
         return Quadratic(linear.cost / 2, gradient, curvature, (linear, np.vecdot(offset, pull) / 2))
 
-    def improves(new: Quadratic, old: Quadratic) -> Bool[np.ndarray, " frames"]:
+    def improves(new: Quadratic, old: Quadratic) -> FrameFlags:
         (linear, old_penalty), (_, new_penalty) = old.aux, new.aux
         return new.value + linear.noise * (new_penalty - old_penalty) < old.value
 
-    def converged(local: Quadratic, _: Weights, promised: np.ndarray) -> Bool[np.ndarray, " frames"]:
+    def converged(local: Quadratic, _: Weights, promised: np.ndarray) -> FrameFlags:
         return 2 * promised <= _LAST_STEP**2 * local.aux[0].noise + short**2
 
     last = gauss_newton(expand, np.asarray(start, float), steps, converged, bounds=bounds, improves=improves)
@@ -170,7 +171,7 @@ def weighted_residual(found: FrameResiduals, samples: Samples) -> Complex[np.nda
     return (-found.gain[:, None, None] * roots[:, None] * found.residual).reshape(len(roots), -1)
 
 
-def has_signal(samples: Samples) -> Bool[np.ndarray, " frames"]:
+def has_signal(samples: Samples) -> FrameFlags:
     return samples.values.shape[1] * (np.asarray(samples.root_weights) > 0).sum(1) >= 2
 
 
