@@ -23,6 +23,9 @@ _SEARCHED, _MODELLED = {2: 12.0, 3: 6.0}, {2: 64.0, 3: 24.0}
 _MOST_SAMPLES, _HELD_OUT = 200_000, 0.2
 # Outside signal must explain this share of the held-out samples' power, and this share of what was left of it.
 _LEAST_SHARE, _LEAST_GAIN = 0.01, 0.2
+# Room outside also helps by soaking up noise and motion. So the part outside must itself explain this share of what
+# the rest of the same image leaves.
+_LEAST_OWN_GAIN = 0.05
 # Voxels with less than this share of the outside's greatest brightness are taken to be empty.
 _EMPTY = 0.12
 # The voxels are this much finer than the band needs.
@@ -53,7 +56,8 @@ def find_outside_signal(
     if before < 2 * _LEAST_SHARE:
         return None
     images = fit.compact(inside, np.where(inside, 1, 0.3), 3, 10)
-    if before - unseen.unexplained(images) < max(_LEAST_SHARE, _LEAST_GAIN * before):
+    after, inside_part = unseen.unexplained(images), unseen.unexplained(images * inside)
+    if before - after < max(_LEAST_SHARE, _LEAST_GAIN * before) or after > (1 - _LEAST_OWN_GAIN) * inside_part:
         return None
 
     brightness = _root_sum_of_squares(images) * ~coarse.inside(grid, 0.5)

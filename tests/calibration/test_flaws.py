@@ -61,13 +61,13 @@ def test_delays_of_turning_spirals_are_found_with_no_reference():
     np.testing.assert_allclose(corrections.delay, np.diag([1.5, 0.4]), atol=0.2)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 30, 54])
 def test_an_exact_scan_is_left_alone(seed):
     rng = np.random.default_rng(seed)
     frames, spokes = [(1, 9), (3, 8), (12, 3), (30, 5)][seed % 4]
     phantom = mj.phantoms.torso(GRID.shape, excursions=rng.uniform(0, 30, frames))
     k = flawed.radial(frames * spokes)(0).reshape(frames, -1, 2)
-    kspace = phantom.kspace(k, noise=[0, 0.05][seed // 4], seed=seed, sensitivities=ARRAY if seed % 3 else None)
+    kspace = phantom.kspace(k, noise=[0, 0.05][seed // 4 % 2], seed=seed, sensitivities=ARRAY if seed % 3 else None)
     assert found(phantom.reference, kspace) is None
 
 
