@@ -23,7 +23,7 @@ from .._posterior.deformation import deformation
 from .._posterior.evidence import Deformation
 from .._posterior.stiffness import strain_energies
 from .._posterior.verdicts import Status
-from .conclude import FrameFits, as_result, frame_evidence, frame_status
+from .conclude import FrameFits, as_result, as_run, frame_evidence, frame_status
 from .objective import LevelFit, Objective, fit_level, fit_level_on_host, runs_on_host, select_samples
 from .problem import Prepared, Problem, coarse_guide, frame_stiffness, guess_of, plan_of, prepare
 from .result import Result
@@ -48,7 +48,9 @@ def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[ja
     """
     check_orientation(start, _required(problem).reference)
     first = start_parameters(start, problem.model, problem.reference.grid, len(problem.kspace))
-    solver = FrameSolver(problem, prepare(problem), first, tuple(devices) if devices else None)
+    sharing = tuple(devices) if devices else None
+    problem = as_run(problem, sharing, len(first), is_traced(problem, first) or not outermost())
+    solver = FrameSolver(problem, prepare(problem), first, sharing)
     return as_result(problem, solver.solve(guess_of(problem) if start is None else None))
 
 

@@ -190,7 +190,7 @@ def in_chunks(
 def sweep(
     response: Response, samples: Samples, start: Weights, prior: Prior | None, smoothness: float, workers: Workers
 ) -> FrameResiduals:
-    """One pass over all frames, which fits their weights from `start`. Without a prior they stay there."""
+    """One pass over all frames, which fits their weights from `start`. With no prior they are only smoothed."""
     k, weights, measured = np.asarray(samples.trajectory), start, samples.measured
 
     def task(expansion: Expansion, rows: slice) -> tuple[Any, ...]:
@@ -209,7 +209,7 @@ def sweep(
     usable = has_signal(samples) & (gain != 0)
     typical = np.median(relative[usable]) if usable.any() else 1.0
     trust = usable * (1 - np.minimum(relative, 1)) / (1 + (relative / (_OUTLIER * typical + 1e-4)) ** 2)
-    if prior is not None and smoothness and trust.any():
+    if smoothness and trust.any():
         precision = trust[:, None, None] * curvature + 1e-9 * np.eye(weights.shape[1])
         smooth = np.clip(smooth_in_time(weights, precision, smoothness), response.low, response.high)
         return sweep(response, samples, smooth, None, 0, workers)
