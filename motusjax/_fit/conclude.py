@@ -1,5 +1,6 @@
 """From the fitted frames to a result."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +14,13 @@ from .._core.image import Image
 from .._models.low_rank import is_low_rank
 from .._models.model import hook
 from .._models.penalties import total_weight
-from .._motion.motion import Motion
+from .._motion.motion import Motion, training_record
 from .._operator.data_term import Samples, sample_scales
 from .._posterior.evidence import Deformation, Evidence, Example, Record, example_of, residual_evidence
 from .._posterior.verdicts import FAILED, POOR_FIT, Status, judged
 from .objective import LevelFit, runs_on_host
 from .plan import HOST_LBFGS, Level
-from .problem import Problem, given_options, is_free_slice, parameter_count, plan_of, replanned
+from .problem import Problem, given_options, is_free_slice, parameter_count, plan_of, replanned, signal_scale
 from .result import Result
 
 # What a result says about a fit: how each frame ended, and the settings that were in force.
@@ -142,6 +143,19 @@ def as_result(problem: Problem, fits: FrameFits, reference: Image | None = None,
     settings = settings_of(problem) | ({"prior": _chosen(problem, fits)} if fits.stiffness is not None else {})
     settings |= {"options": options} if (options := given_options(problem)) else {}
     return Result(motion, *fits[1:7], reference, settings, coils, record, examples)  # type: ignore[call-arg]
+
+
+def with_reference(result: Result, reference: Image, coils: Coils | None, settings: dict[str, Any]) -> Result:
+    """`result` for an image and coils that give the same signal, and with further `settings`."""
+    old, new = (
+        signal_scale(image.array, None if own is None else own.sensitivities)
+        for image, own in ((result.reference, result.coils), (reference, coils))
+    )
+    if (training := training_record(result.motion)) is not None:
+        weight = training.frames.weight * float(new / old) ** 2
+        training = training._replace(frames=training.frames._replace(weight=weight))
+    motion, settings = changed(result.motion, _training=training), result.settings | settings
+    return dataclasses.replace(result, motion=motion, reference=reference, coils=coils, _settings=settings)
 
 
 def _chosen(problem: Problem, fits: FrameFits) -> dict[str, float]:

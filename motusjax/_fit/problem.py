@@ -358,9 +358,9 @@ class Prepared(NamedTuple):
 
 def prepare(problem: Problem) -> Prepared:
     plan, grid, mask = plan_of(problem), problem.reference.grid, problem.mask
-    image, scale = _normalised(problem.reference.array, grid.size)
+    image = _normalised(problem.reference.array, grid.size)
     moving, still = (image, None) if mask is None else (image * mask, image * (1 - mask))
-    maps, map_scale = (None, 1) if problem.sensitivities is None else _normalised(problem.sensitivities, 1)
+    maps = None if problem.sensitivities is None else _normalised(problem.sensitivities, 1)
     tissue: TissueSpectrum | TissueVoxels
     if plan.levels[-1].voxels is None:
         band = plan.spectrum_band(grid)
@@ -377,7 +377,7 @@ def prepare(problem: Problem) -> Prepared:
         operators.append(
             Operator(tissue, Scanner(own, level.image, grid, plan.faces, (voxels or grid).spacing, transform))
         )
-    return Prepared(tuple(operators), scale * map_scale)
+    return Prepared(tuple(operators), signal_scale(problem.reference.array, problem.sensitivities))
 
 
 def operator_for_any_trajectory(problem: Problem, samples: int) -> Operator:
@@ -386,13 +386,21 @@ def operator_for_any_trajectory(problem: Problem, samples: int) -> Operator:
     return operator
 
 
-def _normalised(array: AnyArray, count: int) -> tuple[AnyArray, Float[AnyArray, ""]]:
-    """`array` in the working precision with values of at most about `1 / count`, and what it was divided by."""
-    xp, is_complex = namespace(array), jnp.iscomplexobj(array)
-    largest = xp.abs(array).max() if is_complex else xp.maximum(array.max(), -array.min())
-    dtype = complex_dtype() if is_complex else real_dtype()
-    if xp is jnp:
-        return (array / largest / count).astype(dtype), largest * count
+def signal_scale(image: AnyArray, maps: AnyArray | None) -> Float[Any, ""]:
+    """What an operator's signal is divided by to keep it near 1, and so the unit of a fit's `Evidence.weight`."""
+    return _largest(image) * image.size * (1 if maps is None else _largest(maps))
+
+
+def _largest(array: AnyArray) -> Float[Any, ""]:
+    xp = namespace(array)
+    largest = xp.abs(array).max() if jnp.iscomplexobj(array) else xp.maximum(array.max(), -array.min())
+    return largest if xp is jnp else np.float64(largest)
+
+
+def _normalised(array: AnyArray, count: int) -> AnyArray:
+    """`array` in the working precision, with values of at most `1 / count`."""
+    dtype = complex_dtype() if jnp.iscomplexobj(array) else real_dtype()
+    if namespace(array) is jnp:
+        return (array / _largest(array) / count).astype(dtype)
     # One pass, in double precision, into the layout that the products that follow need.
-    scale = np.asarray(float(largest) * count)
-    return np.multiply(array, 1 / scale, out=np.empty(array.shape, dtype), casting="same_kind"), scale
+    return np.multiply(array, 1 / (_largest(array) * count), out=np.empty(array.shape, dtype), casting="same_kind")

@@ -1,6 +1,5 @@
 """From one raw scan to its motion and a motion-compensated image, with no separate reference."""
 
-import dataclasses
 import logging
 import warnings
 from typing import Any
@@ -28,8 +27,9 @@ from .._core.pooling import Frames
 from .._models.detail import finest_resolution
 from .._models.low_rank import LowRank, is_low_rank, rank_is_free
 from .._models.model import Model, is_affine, require_model
-from .._motion.motion import Motion, training_record
+from .._motion.motion import Motion
 from .._posterior.verdicts import FAILED, Status
+from .conclude import with_reference
 from .image import blank_like, reconstruct_image
 from .problem import Problem
 from .reconstruct import check_option_names, reconstruct
@@ -160,7 +160,7 @@ def reconstruct_raw(
                 _log.info("The breathing signal missed exhale: making the reference again from the fitted motion.")
                 first, image = better, reconstruct_image(blank, kspace[better], **imaging)
                 result, split = fit(image, None, last)
-        fitted, motion, used = result.reference, result.motion, _usable(result, steady, last)
+        motion, used = result.motion, _usable(result, steady, last)
         image = reconstruct_image(
             blank, kspace[used], motion=motion[used], start=image, iterations=6 if last else 3, **imaging
         )
@@ -168,24 +168,8 @@ def reconstruct_raw(
             break
     record = {"skip": skip, "rounds": index + 1, "first_frames": first.tolist(), "image_frames": len(used)}
     record |= {} if sensitivities is None else {"given_maps": True}
-    reference, training = multiplied(image, split.plain_factor), training_record(result.motion)
-    if training is not None:
-        # A tracker divides its signal by the scale of the plain image and maps, and the fit did by that of its own.
-        ratio = _signal_scale(reference, split.plain) / _signal_scale(fitted, split.coils)
-        training = training._replace(frames=training.frames._replace(weight=training.frames.weight * ratio**2))
-    return dataclasses.replace(
-        result,
-        motion=changed(result.motion, _training=training),
-        reference=reference,
-        coils=split.plain if found is None else changed(split.plain or Coils(np.eye(1)), corrections=found),
-        _settings=result.settings | {"raw": record},  # type: ignore[arg-type]
-    )
-
-
-def _signal_scale(image: Image, coils: Coils | None) -> float:
-    """What `prepare` divides the signal by, apart from the number of voxels."""
-    maps = 1.0 if coils is None or coils.sensitivities is None else coils.sensitivities
-    return float(np.abs(image.array).max()) * float(np.abs(maps).max())
+    plain = split.plain if found is None else changed(split.plain or Coils(np.eye(1)), corrections=found)
+    return with_reference(result, multiplied(image, split.plain_factor), plain, {"raw": record})
 
 
 def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> None:

@@ -244,7 +244,6 @@ def _penalised_error(
 def low_rank_error(motion: Motion, contrast: Contrast) -> ModelError:
     """The error of the components where the data leave them to the penalty, and what the training frames missed."""
     model, grid, training = motion.model, motion.grid, training_record(motion)
-    assert is_low_rank(model)
     if training is None:
         return _NO_ERROR
     nodes, sizes = error_nodes(model, grid), np.sqrt(np.mean(np.square(motion.parameters, dtype=float), 0)) + 1e-6

@@ -146,7 +146,8 @@ def _undetermined(evidence: Evidence, model: Model, grid: Grid) -> Frames:
     """Whether the model can shift the body in a way that a frame's own samples do not see, or see only in noise."""
     least = np.maximum(_BLIND, evidence.scatter / (_LARGE_MOTION * anatomical_length(grid)) ** 2)
     blind = np.linalg.eigvalsh(evidence.sensitivity)[:, 0] < least
-    if not blind.any() or (is_low_rank(model) and model.smoothness):
+    low_rank = model if is_low_rank(model) else None
+    if not blind.any() or (low_rank and low_rank.smoothness):
         return np.zeros(len(blind), bool)
     points = bounded_grid(grid, 6).points.reshape(-1, grid.ndim).astype(real_dtype())
     origin = no_motion(model, grid)
@@ -154,7 +155,7 @@ def _undetermined(evidence: Evidence, model: Model, grid: Grid) -> Frames:
         return blind
     # A small model is tied to its own directions. Weak low-rank components may be left to their prior.
     slopes = np.asarray(jax.jacfwd(checked_displacement, 1)(model, origin, points, grid)).reshape(points.size, -1)
-    fields, sizes, _ = np.linalg.svd(slopes[:, :1] if is_low_rank(model) else slopes, full_matrices=False)
+    fields, sizes, _ = np.linalg.svd(slopes[:, :1] if low_rank else slopes, full_matrices=False)
     fields = fields[:, sizes > 1e-5 * sizes[0]].reshape(*points.shape, -1)
     seen = np.einsum("fij,iajb->fab", evidence.sensitivity, np.einsum("pia,pjb->iajb", fields, fields))
     return blind & (np.linalg.eigvalsh(seen)[:, :1] < least[:, None]).any(1)

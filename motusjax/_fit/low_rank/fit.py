@@ -18,7 +18,7 @@ from ..._core.devices import Workers
 from ..._core.grid import anatomical_length
 from ..._core.resources import memory_limit, one_blas_thread, run_on_threads
 from ..._core.stopping import Budget, Outcome
-from ..._models.low_rank import LEAST_CHOSEN_RANK, LowRank, is_low_rank, spline_of, with_components
+from ..._models.low_rank import LEAST_CHOSEN_RANK, LowRank, lacks_components, spline_of, with_components
 from ..._models.penalties import rescaled
 from ..._motion.motion import Motion
 from ..._operator.data_term import Samples, sample_scales
@@ -30,6 +30,7 @@ from ..batches import MOST_FRAMES_PER_DEVICE
 from ..checkpoint import Checkpoint
 from ..conclude import FrameFits, frame_evidence, shows_anatomy
 from ..objective import runs_on_host, select_samples
+from ..prior import MOST_CHANGES, follow_evidence
 from ..problem import Problem, frame_bytes, plan_of, prepare
 from .bins import Bins, Cells, pool
 from .components import Explorer, Factors, TissueMetric, first_factors, fit_components
@@ -45,8 +46,6 @@ _MARGIN = 0.1
 _TERMS_PER_COLUMN, _FEW_TERMS = 2.4, 100
 # The factors on the barrier against folds in the extra rounds of a fit that has one.
 _BARRIERS = (10, 100)
-# How often the stiffness may follow the evidence.
-_MOST_CHANGES = 3
 # The least factor by which the stiffness is changed, as a round fits many bins.
 _WORTH_A_ROUND = 2.5
 
@@ -103,11 +102,20 @@ def fit_low_rank(
         return series.finish(state)
 
 
+class _Weighed(NamedTuple):
+    """A state with new weights at the finest level. `measured` is each frame's least Jacobian and its deformation."""
+
+    state: Progress
+    found: FrameResiduals
+    bins: Bins
+    measured: tuple[Float[np.ndarray, " frames"], Deformation]
+
+
 class _Series:
     """What the rounds share. Unless `on_host`, jaxopt fits both weights and components, each in one program."""
 
     def __init__(self, problem: Problem, workers: Workers) -> None:
-        assert is_low_rank(problem.model)
+        assert lacks_components(problem.model)
         self.problem, self.model, self.workers = problem, problem.model, workers
         self.plan, self.grid, prepared = plan_of(problem), problem.reference.grid, prepare(problem)
         self.operators = prepared.operators
@@ -149,21 +157,20 @@ class _Series:
 
     def finish(self, state: Progress) -> tuple[LowRank, FrameFits]:
         """Further rounds while the evidence asks for another stiffness or a frame folds, then the frames' figures."""
-        last, barriers, barrier = len(self.operators) - 1, list(_BARRIERS), 1
-        while True:
-            response, found = self._weigh(last, Factors(*state[:2]))
-            factors = Factors(state.components, found.weights)
-            measured = self._deformation(factors)
-            folded = measured[0] <= 0
-            bins = self._pooled(last, response, found, found.weights, folded)
-            least = max(self.plan.worth_refitting(int(state.changes)), _WORTH_A_ROUND)
-            if chosen := self._with_chosen_stiffness(state, found, bins, least):
-                state = chosen
-            elif barriers and self.plan.iterations and self.plan.own_penalties and folded.any():
-                barrier = barriers.pop(0)
-            else:
-                break
-            state = self._improved(last, state, factors, found, bins, barrier)
+        last = len(self.operators) - 1
+
+        def ask(fit: _Weighed, least: float) -> Progress | None:
+            return self._with_chosen_stiffness(fit.state, fit.found, fit.bins, max(least, _WORTH_A_ROUND))
+
+        def refit(fit: _Weighed, state: Progress, barrier: float = 1) -> _Weighed:
+            factors = Factors(state.components, fit.found.weights)
+            return self._weighed(self._improved(last, state, factors, fit.found, fit.bins, barrier))
+
+        fit = follow_evidence(self._weighed(state), ask, refit, self.plan, int(state.changes))
+        for barrier in _BARRIERS:
+            if self.plan.iterations and self.plan.own_penalties and (fit.measured[0] <= 0).any():
+                fit = refit(fit, fit.state, barrier)
+        state, found, bins, measured = fit
         known = has_signal(self.samples[last]) | (self.model.smoothness > 0)
         kept = self._evidence.shrinkage(found, bins, state.stiffness)
         factors = Factors(state.components, found.weights * known[:, None] * kept)
@@ -180,6 +187,12 @@ class _Series:
         ending = (self._coarse_residual(last, found, state), int(state.iterations), Status(int(state.status)))
         fits = summarise(self.problem, motion, self.samples[last], (still, found), self.scale, *ending, measured)
         return model, fits._replace(stiffness=state.stiffness[None] if self.plan.adaptive else None)
+
+    def _weighed(self, state: Progress) -> _Weighed:
+        last = len(self.operators) - 1
+        response, found = self._weigh(last, Factors(*state[:2]))
+        measured = self._deformation(Factors(state.components, found.weights))
+        return _Weighed(state, found, self._pooled(last, response, found, found.weights, measured[0] <= 0), measured)
 
     def _pooled(
         self, level: int, response: Response, found: FrameResiduals, weights: Weights, folded: np.ndarray | bool = False
@@ -217,7 +230,7 @@ class _Series:
         self, state: Progress, found: FrameResiduals, bins: Bins, least: float
     ) -> Progress | None:
         """None if the stiffness is not the fit's to choose, or would change by a factor under `least`."""
-        if not self.plan.adaptive or state.changes >= _MOST_CHANGES:
+        if not self.plan.adaptive or state.changes >= MOST_CHANGES:
             return None
         choice = self._evidence.stiffness(found, bins, state.components, state.stiffness)
         if choice.change <= least:

@@ -16,7 +16,7 @@ from ..._core.image import Image, require_image, same_axes
 from ..._core.kspace import KSpace
 from ..._models.affine import is_rigid
 from ..._models.detail import finest_resolution
-from ..._models.low_rank import is_low_rank
+from ..._models.low_rank import LowRank, is_low_rank, lacks_components
 from ..._models.model import Model
 from ..._motion.motion import Motion, has_field_of_view, training_record
 from ..._operator.tissue import TissueVoxels
@@ -114,7 +114,7 @@ def _checked_motion(motion: Motion | None, reference: Image) -> Motion:
         raise ValueError(
             f"{type(motion.model).__name__} motion cannot be tracked: fit LowRank or Rigid (--model lowrank or rigid)."
         )
-    if is_low_rank(motion.model) and motion.model.components is None:
+    if lacks_components(motion.model):
         raise ValueError("The motion has no components: give the motion that reconstruct fitted.")
     if not len(motion):
         raise ValueError("The motion has no frames: give at least one.")
@@ -150,6 +150,8 @@ def set_up(
 ) -> Setup:
     """Tabulate the signal against the weights where that fits in memory, and compile the exact model."""
     grid, model, count = reference.grid, motion.model, 1 if coils is None else len(coils.mixing)
+    # Rigid motion holds its own shift.
+    drifting = not is_rigid(model)
     if trajectory is None:
         # A spoke along each axis stands for any trajectory in the reference's band.
         trajectory = np.kron(np.eye(grid.ndim), np.linspace(-0.5, 0.5, 1025)[:, None]) / grid.spacing
@@ -159,7 +161,8 @@ def set_up(
     for detail in _resolutions(model, grid) if resolution is None else [resolution]:
         problem = Problem(reference, kspace, model, resolution=detail, accuracy=1e-3, **options)
         operator = operator_for_any_trajectory(problem, len(trajectory))
-        if is_low_rank(model):
+        if drifting:
+            assert isinstance(model, LowRank)
             weights, drift = np.asarray(motion.parameters, float), _DRIFT * anatomical_length(grid)
             table = tabulate(operator, model, weights, _MARGIN, Workers(), drift=drift)
         if table is not None:
@@ -169,7 +172,6 @@ def set_up(
         if isinstance(operator.tissue, TissueVoxels) or operator.scanner.maps is not None
         else _SPECTRUM_BLOCK
     )
-    drifting = is_low_rank(model)
     exact = Exact(operator, model, Workers(), block, drifting)
     prior = _prior(motion)
     for response in (exact, table or exact):
@@ -184,7 +186,7 @@ def expansion_of(setup: Setup, response: Response, trajectory: Float[np.ndarray,
 def _resolutions(model: Model, grid: Grid) -> list[float]:
     """In mm, from fine to coarse. A table's size falls steeply with resolution, so the finest that fits is taken."""
     finest, length = finest_resolution(model, grid), anatomical_length(grid)
-    if not is_low_rank(model):
+    if is_rigid(model):
         return [finest]
     return sorted({max(finest, length * share) for share in (1 / 3, 1 / 2, 3 / 4, 1)})
 
