@@ -119,7 +119,7 @@ def checked_skip(skip: int, frames: int, least: int) -> int:
 def _navigator(kspace: KSpace, first: int, grid: Grid | None = None) -> Surrogate:
     """The breathing signal at any scale and sign. It is NaN before frame `first`, and where a feature is missing."""
     centres = _centre_samples(kspace)
-    passes, used = centres.any(1), np.arange(len(kspace)) >= first
+    passes, used = np.asarray(centres.any(1)), np.arange(len(kspace)) >= first
     surrogate = np.full(len(kspace), np.nan) if grid is None else _strongest_change(kspace, grid)
     if passes[first:].mean() < _MOST_PASS:
         return np.where(used, surrogate, np.nan)
