@@ -66,13 +66,22 @@ class StiffnessChooser:
         self._length = anatomical_length(self._grid)
         self._weights = [float(total_weight(problem.penalties, role)) for role in ("bending", "sliding", "volume")]
         # Near the reference's own band, its aliasing passes for motion and leaves no residual.
-        voxel = np.prod(self._grid.spacing) ** (1 / self._grid.ndim)
-        self._discretisation = (_ALIASING * voxel * min(voxel / plan_of(problem).levels[-1].resolution, 1) ** 2) ** 2
+        # All samples share that error, so it averages out over the resolved voxels, not over the samples.
+        voxel, resolution = np.prod(self._grid.spacing) ** (1 / self._grid.ndim), plan_of(problem).levels[-1].resolution
+        imitated = _ALIASING * voxel * min(voxel / resolution, 1) ** 2
+        self._discretisation = imitated**2 / (self._grid.fov / resolution).prod()
         self._shares = self._pooled(np.ones(self._probes.shape))
         contrast = contrast_of(problem.reference, problem.sensitivities, problem.mask, evidence)
         tensors = scaled(lumped(contrast, self._nodes), matrix_power(evidence.sensitivity.mean(0), 0.5))
         curvatures = np.maximum(np.linalg.eigvalsh(tensors), 0).reshape(*self._nodes.shape, -1)
-        self._curvatures = curvatures / self._shares[..., None]
+        # In radians per anatomical length: the sphere that holds as many waves as the model does.
+        ndim, steps = self._grid.ndim, 2 * np.array(self._probes.spacing)
+        highest = self._length * 2 * np.pi / (steps.prod() * np.pi * (ndim + 1) / 3) ** (1 / ndim)
+        edges = np.r_[0, np.geomspace(0.05, highest, _WAVES)]
+        self._waves = (edges[1:] + edges[:-1]) / 2
+        self._counts = np.diff((edges / highest) ** ndim) * (self._grid.fov / steps).prod()
+        # A wave meets all the contrast within a radian, so the data fix a long one in flat tissue and in air too.
+        self._curvatures = np.stack([self._averaged(curvatures, self._length / wave) for wave in self._waves], -1)
 
     def __call__(
         self,
@@ -105,9 +114,14 @@ class StiffnessChooser:
         local = bending * np.asarray(mean_stiffness(stiffness)) + factors * resisting
         weight = np.exp(self._pooled(np.tensordot(shares, np.log(local + 1e-9), 1)) / self._shares)
         measured = self._measured(weight, volume * stiffness[VOLUME])
-        variance = before_fitting(scatter + self._discretisation / measurements, measured.sum(), measurements) + 1e-30
+        variance = before_fitting(scatter + self._discretisation, measured.sum(), measurements) + 1e-30
+        energies = energies / variance
+        # One factor for the whole image scales both starting weights, as the noise does. Volume has too few degrees of
+        # freedom for one of its own, which would follow the place that changes most and free all others with it.
+        overall = np.clip(measured[BENDING].sum() / (energies[BENDING].sum() + 1e-30), _SOFTEST[BENDING], _STIFFEST)
+        shared = overall * first_stiffness(self._grid, 1).reshape(2, -1)[:, 0]
         chosen = np.stack(
-            [_balanced(*terms) for terms in zip(measured, energies / variance, _SOFTEST, strict=True)]
+            [_balanced(*terms) for terms in zip(measured, energies, shared, _SOFTEST, strict=True)]
         ).astype(stiffness.dtype)
         costs = stiffness * energies + 1e-30
         change = np.exp(np.average(np.abs(np.log(chosen / stiffness)), weights=costs))
@@ -126,15 +140,16 @@ class StiffnessChooser:
 
         Around a node, the body is taken to be uniform, so that its modes are waves up to the model's finest feature.
         """
-        ndim, steps = self._grid.ndim, 2 * np.array(self._probes.spacing)
-        # In radians per anatomical length: the sphere that holds as many waves as the model does.
-        highest = self._length * 2 * np.pi / (steps.prod() * np.pi * (ndim + 1) / 3) ** (1 / ndim)
-        edges = np.r_[0, np.geomspace(0.05, highest, _WAVES)]
-        square, count = ((edges[1:] + edges[:-1]) / 2) ** 2, np.diff((edges / highest) ** ndim)
+        ndim, square = self._grid.ndim, self._waves**2
         priors = np.stack([bending[..., None] * square**2, volume[..., None] * square / ndim]) + 1e-12
-        curvatures, prior = self._curvatures[..., None], priors.sum(0)
+        curvatures, prior = self._curvatures, priors.sum(0)
         fixed = (curvatures / (curvatures + prior[..., None, :])).sum(-2)
-        return (priors / prior * fixed) @ count * self._shares * (self._grid.fov / steps).prod()
+        return (priors / prior * fixed) @ self._counts * self._shares
+
+    def _averaged(self, parts: Float[np.ndarray, "*nodes d"], width: float) -> Float[np.ndarray, "*nodes d"]:
+        """The density of the nodes' `parts`, within a Gaussian of `width` mm."""
+        windows = [np.exp(-(((at[:, None] - at) / width) ** 2) / 2) for at in self._nodes.axes]
+        return np.moveaxis(along_axes(parts, windows) / along_axes(self._shares, windows), 0, -1)
 
     def _pooled(self, values: Float[np.ndarray, "*probes"]) -> Float[np.ndarray, "*nodes"]:
         """Each node's part of the mean."""
@@ -143,16 +158,18 @@ class StiffnessChooser:
 
 
 def _balanced(
-    measured: Float[np.ndarray, "*nodes"], energy: Float[np.ndarray, "*nodes"], softest: float
+    measured: Float[np.ndarray, "*nodes"], energy: Float[np.ndarray, "*nodes"], shared: float, softest: float
 ) -> Float[np.ndarray, "*nodes"]:
-    """The factor that balances `energy`, in units of the noise variance, and `measured`, pooled with the neighbours."""
+    """The factor that balances `energy`, in units of the noise variance, and `measured`, pooled with the neighbours.
+
+    It is the posterior mean under a gamma prior whose mean is the `shared` factor.
+    """
     from scipy.ndimage import gaussian_filter
 
-    overall = np.clip(measured.sum() / (energy.sum() + 1e-30), softest, _STIFFEST)
     # A Gaussian one node wide averages as many nodes as a box of 2 sqrt(pi) does.
     count = (2 * np.sqrt(np.pi)) ** measured.ndim
     measured, energy = (count * gaussian_filter(values, 1.0) for values in (measured, energy))
-    return np.clip((measured + _SHARED_VOTE) / (energy + _SHARED_VOTE / overall), softest, _STIFFEST)
+    return np.clip((measured + _SHARED_VOTE) / (energy + _SHARED_VOTE / shared), softest, _STIFFEST)
 
 
 def strain_energies(

@@ -43,7 +43,7 @@ def test_order_and_gain_of_the_frames_do_not_matter():
     kspace, order = scenes.training()[1], np.random.default_rng(0).permutation(scenes.FRAMES)
     gains = 1e9 * np.exp(1j * order)
     found = scenes.fit(mj.KSpace(kspace.samples[order] * gains[:, None, None], kspace.trajectory[order]))
-    np.testing.assert_allclose(found.motion.parameters, scenes.result().motion.parameters[order], atol=0.2)
+    np.testing.assert_allclose(found.motion.parameters, scenes.result().motion.parameters[order], atol=0.1)
     np.testing.assert_allclose(found.gain / gains, 1, atol=0.02)
 
 

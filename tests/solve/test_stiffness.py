@@ -42,6 +42,22 @@ def test_the_body_around_the_heart_is_stiffer_than_the_heart(heart):
     assert np.median(bending[distance < 45]) < 0.85 * np.median(bending[distance > 120])
 
 
+def test_a_ventricle_does_not_free_the_area_of_the_whole_slice(heart):
+    assert np.median(heart[2].stiffness[0, 1]) > 2 * 0.001  # the lower limit
+
+
+def test_the_error_of_the_reference_does_not_average_out_over_more_samples():
+    phantom, model = mj.phantoms.torso((28, 32), excursions=[10]), mj.BSpline(45)
+    kspace = phantom.kspace(mj.trajectories.cartesian(phantom.grid, 1))
+    problem = mj.Problem(phantom.reference, kspace, model, levels=1)
+    result, start = mj.solve(problem), first_stiffness(phantom.grid, 1)[0]
+    choose = StiffnessChooser(problem, model, result._record.frames)
+    # With no residual, as when many frames have averaged the noise away, that error is all that is left.
+    few, many = (choose(result.motion.parameters, np.ones(1), start, 0.0, count).stiffness for count in (1e4, 1e6))
+    np.testing.assert_allclose(many, few, rtol=0.05)
+    assert many[0].min() > 0.02  # the lower limit
+
+
 def test_the_choice_is_recorded_and_saved(heart, tmp_path):
     result = heart[2]
     result.save(tmp_path / "heart.h5")
@@ -69,8 +85,8 @@ def test_noise_stiffens_the_field():
 
 def test_the_count_of_degrees_of_freedom_is_that_of_the_dense_hessian():
     phantom = mj.phantoms.torso((28, 32), excursions=[0])
-    kspace, model = phantom.kspace(mj.trajectories.cartesian(phantom.grid, 4), noise=0.01), mj.BSpline(35)
-    problem = mj.Problem(phantom.reference, kspace, model, penalties=mj.Bending(0.3), levels=1)
+    kspace, model = phantom.kspace(mj.trajectories.cartesian(phantom.grid, 4), noise=0.01), mj.BSpline(45)
+    problem = mj.Problem(phantom.reference, kspace, model, penalties=mj.Bending(3.0), levels=1)
     rest = np.array(model.initial(phantom.grid), np.float32)
 
     def hessian(own):
