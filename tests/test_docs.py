@@ -49,6 +49,11 @@ def test_the_readme_lists_every_page():
     assert {page.name for page in PAGES[1:]} - listed == {"index.md"}
 
 
-def test_the_theory_page_names_files_that_exist():
-    named = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs" / "theory.md").read_text(encoding="utf-8"))
-    assert named and not [path for path in named if not (ROOT / "motusjax" / path.removeprefix("motusjax/")).exists()]
+@pytest.mark.parametrize("page", ["theory.md", "architecture.md"])
+def test_the_pages_on_the_code_name_files_that_exist(page):
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs" / page).read_text(encoding="utf-8"))
+    present = [
+        path.as_posix() + "/" * path.is_dir()
+        for path in [ROOT / "tests", ROOT / "tests" / "saved", *(ROOT / "motusjax").rglob("*")]
+    ]
+    assert named and not [name for name in named if not any(path.endswith(f"/{name}") for path in present)]

@@ -10,7 +10,17 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
 from .._calibration.corrections import Coils, Corrections, fitted_reference, true_trajectory
-from .._core.arrays import AnyArray, changed, complex_dtype, is_traced, namespace, numeric, real_dtype
+from .._core.arrays import (
+    AnyArray,
+    changed,
+    complex_dtype,
+    is_traced,
+    known_true,
+    namespace,
+    numeric,
+    real_dtype,
+    require_concrete,
+)
 from .._core.checks import check_kspace, check_reference, checked_mask, checked_sensitivities
 from .._core.grid import Grid, check_dimensions, within
 from .._core.image import Image, require_image
@@ -100,8 +110,10 @@ class Problem(eqx.Module):
         accuracy: float | None = None,
     ) -> None:
         self.reference, self.kspace, self.model = require_image(reference), require_kspace(kspace), require_model(model)
-        if is_traced(reference, kspace, mask):
-            raise TypeError("Build the Problem outside jit and grad, then swap traced inputs in with Problem.replace.")
+        require_concrete(
+            (reference, kspace, mask),
+            "Build the Problem outside jit and grad, then swap traced inputs in with Problem.replace.",
+        )
         self.stiffness = self._guess = self._undelayed = None
         self._options = (("refine", False),) * (not refine) + (("backend", backend),) * (backend != "auto")
         grid = reference.grid
@@ -207,10 +219,10 @@ class Problem(eqx.Module):
         if values.shape not in ((), (ndim,), (ndim, ndim)):
             raise ValueError(f"delay has shape {values.shape}: give one number, {ndim} or {ndim} x {ndim}, in samples.")
         undelayed = self.kspace.trajectory if self._undelayed is None else self._undelayed
-        if is_traced(undelayed, given_readouts(self.kspace)):
-            raise TypeError(
-                "A delay needs the readouts of a concrete trajectory: close over the Problem in jit and grad."
-            )
+        require_concrete(
+            (undelayed, given_readouts(self.kspace)),
+            "A delay needs the readouts of a concrete trajectory: close over the Problem in jit and grad.",
+        )
         k, labels = labelled_trajectory(changed(self.kspace, trajectory=undelayed))
         tensor = values if values.ndim == 2 else values * np.eye(ndim, dtype=values.dtype)
         delayed_k = true_trajectory(Corrections(tensor), k, labels)[0]
@@ -227,7 +239,7 @@ def _is_same(new: AnyArray, old: AnyArray) -> bool:
 
 def _checked_stiffness(stiffness: ArrayLike, frames: int, grid: Grid) -> Float[AnyArray, "#frames 2 *nodes"]:
     values, shape = numeric(stiffness, "stiffness", real=True), first_stiffness(grid, frames).shape
-    if values.shape not in (shape, (1, *shape[1:])) or (not is_traced(values) and values.min() <= 0):
+    if values.shape not in (shape, (1, *shape[1:])) or known_true(values.min() <= 0):
         raise ValueError(f"stiffness must be positive factors of shape {shape}, not of {values.shape}.")
     return values.astype(real_dtype())
 
@@ -305,7 +317,7 @@ def check_determined(kspace: KSpace, band: tuple[float, ...], parameters: int, p
     """Each complex sample is two measurements, and the gain takes two."""
     trajectory, used = used_samples(kspace)
     samples, coils = int((within(trajectory, band) & used).sum(1).max()), kspace.coils
-    penalised = any(is_traced(p) or p.weight > 0 for p in penalties)
+    penalised = not all(known_true(term.weight == 0) for term in penalties)
     if samples < 2 or (not penalised and 2 * samples * coils < parameters + 2):
         raise ValueError(
             f"Too few measurements: {samples * coils} complex samples a frame within the reference's band cannot fix "
@@ -346,9 +358,9 @@ class Prepared(NamedTuple):
 
 def prepare(problem: Problem) -> Prepared:
     plan, grid, mask = plan_of(problem), problem.reference.grid, problem.mask
-    image, scale = _normalised(problem.reference.array, grid.size)
+    image = _normalised(problem.reference.array, grid.size)
     moving, still = (image, None) if mask is None else (image * mask, image * (1 - mask))
-    maps, map_scale = (None, 1) if problem.sensitivities is None else _normalised(problem.sensitivities, 1)
+    maps = None if problem.sensitivities is None else _normalised(problem.sensitivities, 1)
     tissue: TissueSpectrum | TissueVoxels
     if plan.levels[-1].voxels is None:
         band = plan.spectrum_band(grid)
@@ -365,7 +377,7 @@ def prepare(problem: Problem) -> Prepared:
         operators.append(
             Operator(tissue, Scanner(own, level.image, grid, plan.faces, (voxels or grid).spacing, transform))
         )
-    return Prepared(tuple(operators), scale * map_scale)
+    return Prepared(tuple(operators), signal_scale(problem.reference.array, problem.sensitivities))
 
 
 def operator_for_any_trajectory(problem: Problem, samples: int) -> Operator:
@@ -374,13 +386,21 @@ def operator_for_any_trajectory(problem: Problem, samples: int) -> Operator:
     return operator
 
 
-def _normalised(array: AnyArray, count: int) -> tuple[AnyArray, Float[AnyArray, ""]]:
-    """`array` in the working precision with values of at most about `1 / count`, and what it was divided by."""
-    xp, is_complex = namespace(array), jnp.iscomplexobj(array)
-    largest = xp.abs(array).max() if is_complex else xp.maximum(array.max(), -array.min())
-    dtype = complex_dtype() if is_complex else real_dtype()
-    if xp is jnp:
-        return (array / largest / count).astype(dtype), largest * count
+def signal_scale(image: AnyArray, maps: AnyArray | None) -> Float[Any, ""]:
+    """What an operator's signal is divided by to keep it near 1, and so the unit of a fit's `Evidence.weight`."""
+    return _largest(image) * image.size * (1 if maps is None else _largest(maps))
+
+
+def _largest(array: AnyArray) -> Float[Any, ""]:
+    xp = namespace(array)
+    largest = xp.abs(array).max() if jnp.iscomplexobj(array) else xp.maximum(array.max(), -array.min())
+    return largest if xp is jnp else np.float64(largest)
+
+
+def _normalised(array: AnyArray, count: int) -> AnyArray:
+    """`array` in the working precision, with values of at most `1 / count`."""
+    dtype = complex_dtype() if jnp.iscomplexobj(array) else real_dtype()
+    if namespace(array) is jnp:
+        return (array / _largest(array) / count).astype(dtype)
     # One pass, in double precision, into the layout that the products that follow need.
-    scale = np.asarray(float(largest) * count)
-    return np.multiply(array, 1 / scale, out=np.empty(array.shape, dtype), casting="same_kind"), scale
+    return np.multiply(array, 1 / (_largest(array) * count), out=np.empty(array.shape, dtype), casting="same_kind")

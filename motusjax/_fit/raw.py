@@ -1,6 +1,5 @@
 """From one raw scan to its motion and a motion-compensated image, with no separate reference."""
 
-import dataclasses
 import logging
 import warnings
 from typing import Any
@@ -15,6 +14,7 @@ from .._calibration.navigator import (
     breathing_signal,
     check_frames,
     checked_skip,
+    exhale_frames,
     from_exhale,
     unsteady_frames,
 )
@@ -27,17 +27,16 @@ from .._core.pooling import Frames
 from .._models.detail import finest_resolution
 from .._models.low_rank import LowRank, is_low_rank, rank_is_free
 from .._models.model import Model, is_affine, require_model
-from .._motion.motion import Motion, training_record
+from .._motion.motion import Motion
 from .._posterior.verdicts import FAILED, Status
+from .conclude import with_reference
 from .image import blank_like, reconstruct_image
 from .problem import Problem
 from .reconstruct import check_option_names, reconstruct
 from .result import Result
 
 _FEWEST_FRAMES = 2
-# The share of the frames that makes the first reference.
-_EXHALE = 0.3
-# Those frames are chosen again if the motion puts them this share of a breath further from exhale than they need be.
+# The first reference is made again if the motion puts its frames this share of a breath too far from exhale.
 _OFF_EXHALE = 0.1
 # In anatomical lengths: motion that coarse samples cannot tell from the streaks in an image of few frames.
 _SLIGHT_MOTION = 0.2
@@ -108,7 +107,7 @@ def reconstruct_raw(
     coils = None if coils is None or coils.sensitivities is None else Coils(coils.mixing, coils.sensitivities)
     if surrogate is None and gated:
         surrogate = breathing_signal(kspace, skip=skip)
-    first = steady if surrogate is None else _exhale(surrogate, skip)
+    first = steady if surrogate is None else exhale_frames(surrogate, skip)
     signal_options = {name: options[name] for name in _SIGNAL_OPTIONS if name in options}
     imaging = {"coils": coils, "correct": False, "progress": progress, **signal_options}
     _log.info("Reconstructing a first reference from %d frames.", len(first))
@@ -161,7 +160,7 @@ def reconstruct_raw(
                 _log.info("The breathing signal missed exhale: making the reference again from the fitted motion.")
                 first, image = better, reconstruct_image(blank, kspace[better], **imaging)
                 result, split = fit(image, None, last)
-        fitted, motion, used = result.reference, result.motion, _usable(result, steady, last)
+        motion, used = result.motion, _usable(result, steady, last)
         image = reconstruct_image(
             blank, kspace[used], motion=motion[used], start=image, iterations=6 if last else 3, **imaging
         )
@@ -169,24 +168,8 @@ def reconstruct_raw(
             break
     record = {"skip": skip, "rounds": index + 1, "first_frames": first.tolist(), "image_frames": len(used)}
     record |= {} if sensitivities is None else {"given_maps": True}
-    reference, training = multiplied(image, split.plain_factor), training_record(result.motion)
-    if training is not None:
-        # A tracker divides its signal by the scale of the plain image and maps, and the fit did by that of its own.
-        ratio = _signal_scale(reference, split.plain) / _signal_scale(fitted, split.coils)
-        training = training._replace(frames=training.frames._replace(weight=training.frames.weight * ratio**2))
-    return dataclasses.replace(
-        result,
-        motion=changed(result.motion, _training=training),
-        reference=reference,
-        coils=split.plain if found is None else changed(split.plain or Coils(np.eye(1)), corrections=found),
-        _settings=result.settings | {"raw": record},  # type: ignore[arg-type]
-    )
-
-
-def _signal_scale(image: Image, coils: Coils | None) -> float:
-    """What `prepare` divides the signal by, apart from the number of voxels."""
-    maps = 1.0 if coils is None or coils.sensitivities is None else coils.sensitivities
-    return float(np.abs(image.array).max()) * float(np.abs(maps).max())
+    plain = split.plain if found is None else changed(split.plain or Coils(np.eye(1)), corrections=found)
+    return with_reference(result, multiplied(image, split.plain_factor), plain, {"raw": record})
 
 
 def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> None:
@@ -211,11 +194,6 @@ def _checked_breathing(breathing: ArrayLike, frames: int, skip: int) -> Float[np
     if not np.isfinite(surrogate[skip:]).any():
         raise ValueError("breathing has no finite value after the skipped frames: check how it was read.")
     return surrogate
-
-
-def _exhale(surrogate: Float[np.ndarray, " frames"], skip: int) -> Frames:
-    frames = np.flatnonzero(np.isfinite(surrogate[skip:])) + skip
-    return np.sort(frames[np.argsort(surrogate[frames], kind="stable")[: max(round(_EXHALE * len(frames)), 1)]])
 
 
 def _exhale_by_motion(motion: Motion, chosen: Frames, skip: int) -> Frames:

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import AnyArray, is_traced, namespace, real_dtype, squared_modulus
+from .._core.arrays import AnyArray, is_traced, namespace, on_host, real_dtype, squared_modulus
 from .._core.devices import map_frames, outermost
-from .._core.pooling import held_out
+from .._core.pooling import held_out, mirrored_cells
 from .._core.resources import run_on_threads
 from .._core.stopping import Budget
 from .._models.bspline import is_spline
@@ -189,7 +189,7 @@ class FrameSolver:
         else:
             differentiable = self._traced and not coarse and iterations is None
             fit = fit_level(*arguments, plan.optimiser, self._devices, differentiable)
-        fit = fit if is_traced(fit) else jax.device_get(fit)
+        fit = on_host(fit)
         if own is model:
             return fit
         # Only a coarse level's change is handed on, which keeps detail of the start that its model cannot hold.
@@ -209,7 +209,7 @@ class FrameSolver:
     ) -> Float[np.ndarray, "frames 2"]:
         """Of held-out samples: with no motion, and after fitting the level again without them."""
         whole = self._samples[index]
-        unseen = held_out(np.asarray(whole.trajectory), self._grid)
+        unseen = held_out(mirrored_cells(np.asarray(whole.trajectory), self._grid))
         blind = self._fit_level(
             index, start, stiffness, samples=whole._replace(root_weights=whole.root_weights * ~unseen)
         )
