@@ -9,13 +9,25 @@ import time
 from unittest import mock
 
 import jax
-from _output import Output
+from _output import Output, Row
 from threadpoolctl import threadpool_limits
 
 import motusjax as mj
 
 # The model, the frames, the spokes in each, and the coils.
 CASES = [("BSpline", 2, 16, 4), ("LowRank", 60, 4, 1), ("LowRank", 60, 4, 4)]
+# In per cent: about half as much again as is measured, as processors differ in what NumPy and XLA cost.
+MOST_SHARE = {"BSpline": 50, "LowRank": 17}
+COLUMNS = {
+    "Model": "`{model}`",
+    "Frames": "{frames}",
+    "Spokes a frame": "{spokes}",
+    "Coils": "{coils}",
+    "Host, CPU s": "{host:.2f}",
+    "Compiled programs, CPU s": "{compiled:.2f}",
+    "Host's share": "{share:.0f} %",
+}
+TABLES = {"phantom": {"shares": COLUMNS}}
 
 
 def cpu_seconds(model: str, frames: int, spokes: int, coils: int) -> tuple[float, float]:
@@ -42,10 +54,19 @@ def cpu_seconds(model: str, frames: int, spokes: int, coils: int) -> tuple[float
     return host, whole - host
 
 
-output, rows = Output("host_share"), []
-for case in CASES:
-    host, compiled = cpu_seconds(*case)
-    rows.append((*case, host, compiled, 100 * host / (host + compiled)))
-output.table("CPU seconds", ["Model", "Frames", "Spokes", "Coils", "Host", "Compiled", "Host's share, %"], rows)
-output.at_most("the largest share of the host, %", max(row[-1] for row in rows), 33)
-output.finish()
+def measure(model: str, frames: int, spokes: int, coils: int) -> Row:
+    host, compiled = cpu_seconds(model, frames, spokes, coils)
+    case = {"model": model, "frames": frames, "spokes": spokes, "coils": coils}
+    return {**case, "host": host, "compiled": compiled, "share": 100 * host / (host + compiled)}
+
+
+def main() -> None:
+    output = Output("host_share", TABLES)
+    for row in output.save("shares", (measure(*case) for case in CASES)):
+        name = f"the host's share of {row['model']} with {row['coils']} coils, %"
+        output.at_most(name, row["share"], MOST_SHARE[row["model"]])
+    output.finish()
+
+
+if __name__ == "__main__":
+    main()
