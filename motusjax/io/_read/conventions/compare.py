@@ -9,10 +9,10 @@ from ...._core.image import Image
 from ...._core.pooling import Pool
 from ..common.messages import log
 from ..common.scan import Frame, Scan, convert
-from .candidates import Convention, Undecided, distinct, filling_units, probe_of
-from .corrected import corrected_frame
+from .candidates import Convention, Undecided, distinct, probe_of
 from .edge_correlation import edge_correlations
 from .match import KSpaceMatcher, Match
+from .robust import robust_frame
 
 _LEAST_SCORE = 0.3  # below this the data do not look like the reference
 _FAIR_SCORE = 0.5  # another body of the same build rarely reaches this
@@ -40,18 +40,16 @@ def _matches(scan: Scan, probe: Frame, matcher: KSpaceMatcher, stated_units: str
 def best_convention(
     scan: Scan, frames: list[Frame], reference: Image, matcher: KSpaceMatcher, units: str | None, sign: int | None
 ) -> Convention:
-    """By the images' edges if those are clear, or else in k-space. A poor match is tried again without the flaws."""
+    """By the images' edges if those are clear, or else in k-space. A poor match is tried again in a robust form."""
     stated_units, probe = units or scan.units, probe_of(scan, frames)
     edge_match = _by_edges(scan, probe, reference, stated_units)
     if not (edge_match and edge_match.agrees(units, sign)):
         matches = _matches(scan, probe, matcher, stated_units)
         if matches and _best_score(matches) < _SURE_SCORE:
-            likeliest = [stated_units] if stated_units else filling_units(scan, probe) or [c.units for c in matches]
-            if corrected := corrected_frame(frames, [scan.scales[name] for name in likeliest], reference.grid):
-                corrected = probe_of(scan, [corrected])
-                edge_match = _by_edges(scan, corrected, reference, stated_units) or edge_match
-                if _best_score(better := _matches(scan, corrected, matcher, stated_units)) > _best_score(matches):
-                    probe, matches = corrected, better
+            robust = probe_of(scan, [robust_frame(frames)])
+            edge_match = _by_edges(scan, robust, reference, stated_units) or edge_match
+            if _best_score(better := _matches(scan, robust, matcher, stated_units)) > _best_score(matches):
+                probe, matches = robust, better
         if edge_match is None or _best_score(matches) >= _SURE_SCORE:
             return _checked(scan, probe, matcher, matches, units, sign)
     figures = f"their edges correlate by {edge_match.score:.2f}, and by {edge_match.runner_up:.2f} in any other reading"

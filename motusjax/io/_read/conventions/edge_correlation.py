@@ -6,10 +6,10 @@ It needs enough samples for an image. In return it is blind to phase, coils and 
 import itertools
 
 import numpy as np
+from jaxtyping import Float
 
-from ...._calibration.sense import covered_radius
 from ...._core.edge_directions import edge_directions
-from ...._core.grid import centred_grid
+from ...._core.grid import Grid, centred_grid
 from ...._core.image import Image
 from ...._core.pooling import Pool, density_weights
 from ...._operator.fourier.grid_transform import GridTransform
@@ -21,6 +21,8 @@ Axes = tuple[tuple[int, ...], tuple[int, ...]]
 _BAND, _LEAST_BAND = {2: 24.0, 3: 12.0}, {2: 10.0, 3: 6.0}
 # The largest shift searched, as a share of the widest field of view.
 _SHIFT = 0.12
+# A ball of k-space is covered if samples fill this share of its cells. Coils make up for the rest.
+_COVERED = 0.8
 
 
 def edge_correlations(pool: Pool, reference: Image) -> dict[Axes, float]:
@@ -32,7 +34,7 @@ def edge_correlations(pool: Pool, reference: Image) -> dict[Axes, float]:
     if not pool.samples.any():
         return {}
     density = density_weights(pool.trajectory * grid.fov, pool.weights)
-    band = min(1.3 * covered_radius(pool, density, grid), _BAND[grid.ndim] / width)
+    band = min(1.3 * _covered_radius(pool, density, grid), _BAND[grid.ndim] / width)
     if band * width < _LEAST_BAND[grid.ndim]:
         return {}
     # Odd, so that reversing an axis keeps its centre.
@@ -71,3 +73,12 @@ def edge_correlations(pool: Pool, reference: Image) -> dict[Axes, float]:
         powers = fft.irfftn(fft.rfftn((turned**2).sum(0), shape) * window, shape)[shifts]
         found[order, flips] = float((products / np.sqrt(np.maximum(powers * (expected**2).sum(), 1e-30))).max())
     return found
+
+
+def _covered_radius(pool: Pool, density: Float[np.ndarray, " M"], grid: Grid) -> float:
+    """In cycles/mm."""
+    limits = np.minimum(np.array(grid.shape) // 2, np.ceil(np.abs(pool.trajectory).max() * grid.fov)).astype(int)
+    step, nodes = 1 / grid.fov.max(), centred_grid(2 * limits + 1, 1 / grid.fov).points
+    cells = np.bincount(np.rint(np.linalg.norm(nodes, axis=-1) / step).astype(int).ravel())
+    filled = np.bincount(np.rint(np.linalg.norm(pool.trajectory, axis=1) / step).astype(int), density, len(cells))
+    return float(step * np.flatnonzero(filled[: len(cells)].cumsum() >= _COVERED * cells.cumsum()).max(initial=0))
