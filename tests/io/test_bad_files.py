@@ -86,3 +86,28 @@ def test_values_that_are_not_numbers_name_the_file(tmp_path):
     np.save(tmp_path / "a.npy", IMAGE.array * np.nan)
     with pytest.raises(ValueError, match=r"a\.npy.*NaN"):
         io.read_image(tmp_path / "a.npy", spacing=1)
+
+
+def test_a_cut_in_the_last_number_of_a_list_gives_a_warning(tmp_path, caplog):
+    (path := tmp_path / "a.csv").write_text("1.25,2.50,3.75\n4.25,5.50,16.75")
+    assert io.read_points(path)[-1, -1] == 16.75 and not caplog.text
+    path.write_text("1.25,2.50,3.75\n4.25,5.50,1")
+    assert io.read_points(path)[-1, -1] == 1 and "cut short" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("ending", "mark", "offset", "new", "cause"),
+    [
+        ("h5", b"GCOL", 16, bytes(16), "heap does not add up"),  # HDF5 would never return
+        ("mat", b"x\0\0\0", 4, b"\x0e", "lacks its values"),  # SciPy would crash
+        ("mha", b"NDims = ", 8, b"-", "truncated or damaged"),
+        ("nii", b"\x5c\x01\0\0", 42, b"\xff\x7f\xff\x7f", "announces"),
+        ("z.mha", b"LOCAL\n", 60, bytes(40), "do not decompress"),
+    ],
+)
+def test_damage_that_a_library_would_not_survive_or_report(tmp_path, ending, mark, offset, new, cause):
+    whole = (path := write(tmp_path, ending)).read_bytes()
+    at = whole.index(mark) + offset
+    path.write_bytes(whole[:at] + new + whole[at + len(new) :])
+    with pytest.raises(ValueError, match=cause):
+        io.describe(path)

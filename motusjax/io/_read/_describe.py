@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..._motion.display import aligned
-from .common.messages import Facts, PathLike
+from .common.messages import Facts, PathLike, reading
 from .formats import identify
 from .formats.format import Format
 from .raw.facts import raw_facts
@@ -12,7 +12,8 @@ from .raw.facts import raw_facts
 def describe(path: PathLike) -> str:
     """A few lines on what an image, k-space, sequence or result file holds, without patient identifiers."""
     path, kind = identify(path)
-    return aligned({"format": str(kind)} | _facts(path, kind))
+    with reading(path, kind):
+        return aligned({"format": str(kind)} | _facts(path, kind))
 
 
 def _facts(path: Path, kind: Format) -> Facts:

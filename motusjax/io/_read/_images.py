@@ -6,7 +6,7 @@ from typing import Any
 
 from ..._core.image import Image
 from .arrays.named import named_stack
-from .common.messages import PathLike, by, naming
+from .common.messages import PathLike, by, naming, reading
 from .common.stack import Stack
 from .formats import check_variable, identify, refusal
 from .formats.format import Format
@@ -52,13 +52,15 @@ def read_stack(path: Path, kind: Format, variable: str | None = None) -> Stack:
     if kind.stack is None:
         raise refusal(path, kind, "an image", lambda other: other.stack or other.variables)
     check_variable(path, kind, variable)
-    return kind.stack(path)
+    with reading(path, kind):
+        return kind.stack(path)
 
 
 def _read(name: PathLike, spacing: Any, variable: str | None, *, series: bool) -> tuple[Path, Stack]:
     path, kind = identify(name)
     if kind.variables is not None:
-        stack, spacing = named_stack(kind.variables(path), variable, spacing, series=series)
+        with reading(path, kind):
+            stack, spacing = named_stack(kind.variables(path), variable, spacing, series=series)
     else:
         stack = read_stack(path, kind, variable)
     if len(stack.shape) < 2:

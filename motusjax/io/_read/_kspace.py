@@ -2,8 +2,8 @@
 
 import io
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing, contextmanager
 from numbers import Real
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,8 +12,9 @@ import numpy as np
 
 from ..._core.image import Image, require_image
 from ..._core.kspace import KSpace
+from ..._core.resources import require_memory
 from .arrays.named import named_scan, named_trajectory
-from .common.messages import PathLike, log, naming
+from .common.messages import PathLike, by, log, naming, reading
 from .common.request import Request, Select, Trajectory
 from .common.scan import ConvertedFrame, Scan, assemble
 from .common.store import SampleStore
@@ -68,10 +69,10 @@ def read_kspace(
     """
     request = _request(reference, trajectory, readouts_per_frame, frame_duration, sign, variable, select, live=False)
     path, kind = identify(path)
-    with _open(path, kind, request) as scan:
+    with reading(path, kind), _open(path, kind, request) as scan:
         reader, store = _Frames(scan, request, units, sign, check), SampleStore(scan.name)
         frames = [frame._replace(samples=store.kept(frame.samples)) for frame in reader.frames]
-    return reader.kspace(frames)
+        return reader.kspace(frames)
 
 
 def stream_kspace(
@@ -102,13 +103,13 @@ def stream_kspace(
             f"source must be a path or a binary stream such as sys.stdin.buffer, not {type(source).__name__}."
         )
 
-    def frames() -> Iterator[KSpace]:
+    def frames() -> Generator[KSpace, None, None]:
         with _open_live(source, request.select) as opened:
             reader = _Frames(raw_scan(opened, request), request, units, sign, check)
             for frame in reader.frames:
                 yield reader.kspace([frame])
 
-    return frames()
+    return _guarded(frames(), source if isinstance(source, str | os.PathLike) else "The stream")
 
 
 def read_field_of_view(path: PathLike, *, select: Mapping[str, int] | None = None, trajectory: Any = None) -> Image:
@@ -121,17 +122,29 @@ def read_field_of_view(path: PathLike, *, select: Mapping[str, int] | None = Non
     path, kind = identify(path)
     if kind.raw is None:
         raise refusal(path, kind, "raw data with a field of view", lambda other: other.raw)
-    with kind.raw(path, request.select) as source:
+    with reading(path, kind), kind.raw(path, request.select) as source:
         if request.trajectory is not None and request.trajectory.events is not None:
             source = with_sequence(source, request.trajectory)
         elif source.encodings[0].trajectory == "Pulseq":
             log.warning("%s was played by Pulseq: give its .seq file as trajectory for the scan's true matrix.", path)
         start = read_ahead(source, request.select)
         source = with_phase_origin(source, start, request)
-    matrix, fov = (values[: start.encoding.ndim] for values in start.encoding.recon)
-    geometry = slab_geometry(source, start.first)
-    with naming(path):
-        return Image(np.zeros(matrix, np.float32), fov / matrix, geometry)
+        matrix, fov = (values[: start.encoding.ndim] for values in start.encoding.recon)
+        geometry = slab_geometry(source, start.first)
+        with naming(path):
+            require_memory(8 * matrix.prod(dtype=float), f"Its matrix of {by(matrix)}", "correct its header")
+            return Image(np.zeros(matrix, np.float32), fov / matrix, geometry)
+
+
+def _guarded(frames: Generator[KSpace, None, None], name: object) -> Iterator[KSpace]:
+    """The guard must not stay in force while the caller works on a frame."""
+    with closing(frames):
+        while True:
+            with reading(name, "raw data"):
+                frame = next(frames, None)
+            if frame is None:
+                return
+            yield frame
 
 
 class _Frames:
@@ -200,7 +213,8 @@ def _trajectory(given: Any) -> Trajectory:
         return Trajectory.of(given)
     path, kind = identify(given)
     if kind.trajectory is not None:
-        return kind.trajectory(path)
+        with reading(path, kind):
+            return kind.trajectory(path)
     if kind.variables is None:
         raise refusal(path, kind, "a trajectory (--trajectory)", lambda other: other.trajectory or other.variables)
     return named_trajectory(kind.variables(path))

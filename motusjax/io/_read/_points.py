@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._core.image import Image, require_image
-from .common.messages import PathLike
+from .common.messages import PathLike, reading
 from .formats import FORMATS, START
 from .formats.point_table import table_points
 
@@ -30,5 +30,7 @@ def read_points(path: PathLike, reference: Image | None = None) -> Float[np.ndar
         raise ValueError(f"{path} is too large for a list of points: pass a text table with one on each row.")
     for kind in FORMATS:
         if kind.points is not None and kind.recognises(path, content[:START]):
-            return kind.points(path, content, reference)
-    return table_points(path, content)
+            with reading(path, kind):
+                return kind.points(path, content, reference)
+    with reading(path, "a table"):
+        return table_points(path, content)

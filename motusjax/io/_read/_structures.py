@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._core.image import Image
-from .common.messages import PathLike, naming
+from .common.messages import PathLike, naming, reading
 from .common.structure import Structure, mask_of
 from .formats import identify
 from .formats.format import Format
@@ -32,7 +32,8 @@ def structures_in(path: Path, kind: Format) -> list[Structure]:
     if kind.structures is None:
         what = "a folder" if path.is_dir() else kind.a_file
         raise ValueError(f"{path} is {what}, which has no structures: give an RTSTRUCT or SEG file, or name none.")
-    return kind.structures(path)
+    with reading(path, kind):
+        return kind.structures(path)
 
 
 def structures_named(path: Path, structures: list[Structure], names: list[str] | None) -> list[Structure]:
@@ -64,5 +65,5 @@ def _named(path: Path, structures: list[Structure], name: str, choices: str) -> 
 def structure_mask(path: Path, structure: Structure, structures: list[Structure]) -> Image:
     if len(structure.points) and not structure.contours:
         raise ValueError(f"{path}: {structure.name!r} is a point, which encloses nothing: give it as a target.")
-    with naming(path):
+    with naming(path), reading(repr(structure.name), "a structure"):
         return mask_of(structure, structures) if structure.voxels is None else structure.voxels()

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._core.atomic import PathLike
 from ..._core.image import Image
+from .._read.common.containers import read_dicom
 from .._read.common.messages import by, naming, parsing
 from .._read.formats import identify
 from .._read.formats.dicom import DICOM, image_parts
@@ -16,7 +17,6 @@ _NEEDED = ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID", "SOPC
 
 def source_headers(reference: Image, dicom: PathLike | None) -> list[Any]:
     """The headers of the series at `dicom`, once it has proved to be the one that `reference` was read from."""
-    import pydicom
 
     if dicom is None:
         raise ValueError(
@@ -35,7 +35,7 @@ def source_headers(reference: Image, dicom: PathLike | None) -> list[Any]:
         raise ValueError(f"{path} is not this result's reference ({mismatch}): give the series that was fitted.")
     with parsing(path, "DICOM"):
         files = dict.fromkeys(item.path for item in parts[0])
-        headers = [pydicom.dcmread(file, stop_before_pixels=True, force=True) for file in files]
+        headers = [read_dicom(file, stop_before_pixels=True) for file in files]
         absent = [name for name in _NEEDED if not all(header.get(name) for header in headers)]
         # Decoded here, where complaints about a scanner's own values are dropped.
         list(headers[0])

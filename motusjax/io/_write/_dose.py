@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from ..._core.atomic import PathLike, atomic_write
 from ..._core.image import Image, check_frame_of_reference, frame_digest, require_image
+from .._read.common.containers import read_dicom
 from .._read.common.messages import log, parsing
 from .._read.formats import identify
 from .._read.formats.dicom import DICOM, RTSTRUCT, SEG, image_parts
@@ -121,14 +122,13 @@ def is_dose_file(path: PathLike) -> bool:
 
 
 def _header(name: PathLike) -> Any:
-    import pydicom
 
     path, kind = identify(name)
     if kind not in (DICOM, RTSTRUCT, SEG):
         raise ValueError(f"{path} is {kind.a_file}, which names no study: give the planned RTDOSE or its RTPLAN.")
     file = image_parts(path)[0][0].path if path.is_dir() else path
     with parsing(file, "DICOM"):
-        header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
+        header = read_dicom(file, stop_before_pixels=True)
         # Decoded here, where complaints about another program's values are dropped.
         list(header)
         for plan in header.get("ReferencedRTPlanSequence") or []:

@@ -1,5 +1,6 @@
 """One-line errors that name the file, whatever the library underneath raises."""
 
+import dis
 import errno
 import logging
 import os
@@ -7,10 +8,13 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 log = logging.getLogger("motusjax")
 
 PathLike = str | os.PathLike[str]
 Facts = dict[str, str]
+_BEST_DEFLATION = 1032  # the most that zlib can shrink anything
 
 
 def by(numbers: Iterable[float]) -> str:
@@ -45,10 +49,45 @@ def parsing(path: object, kind: str) -> Iterator[None]:
     except PermissionError:
         raise
     except Exception as error:
-        detail = " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__
-        raise ValueError(
-            f"{path} cannot be read as {kind}: it is truncated or damaged ({detail}). Copy or export it again."
-        ) from None
+        raise damaged(path, kind, error) from None
+
+
+@contextmanager
+def reading(path: object, kind: object) -> Iterator[None]:
+    """Around all work on a file's content, which damage can make fail in any line. What a reader raises on purpose
+    passes. Numbers that overflow become infinite without a word, and the checks of images and k-space refuse those."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (OSError, Warning):
+        raise
+    except Exception as error:
+        if _is_deliberate(error):
+            raise
+        raise damaged(path, kind, error) from error
+
+
+def _is_deliberate(error: Exception) -> bool:
+    """Whether it comes from a `raise` statement of this package."""
+    last = error.__traceback__
+    while last is not None and last.tb_next is not None:
+        last = last.tb_next
+    assert last is not None
+    code, module = last.tb_frame.f_code.co_code, last.tb_frame.f_globals.get("__name__", "")
+    return module.startswith("motusjax.") and dis.opname[code[last.tb_lasti]] == "RAISE_VARARGS"
+
+
+def damaged(path: object, kind: object, cause: object) -> ValueError:
+    detail = " ".join(str(cause).split())[:160].rstrip(".") or type(cause).__name__
+    return ValueError(
+        f"{path} cannot be read as {kind}: it is truncated or damaged ({detail}). Copy or export it again."
+    )
+
+
+def require_bytes(announced: float, stored: int, *, compressed: bool = False) -> None:
+    """Libraries allocate what a header announces before they find that the file is shorter."""
+    if not 0 <= announced <= stored * (_BEST_DEFLATION if compressed else 1):
+        raise EOFError(f"it announces {announced} bytes and holds {stored}")
 
 
 @contextmanager

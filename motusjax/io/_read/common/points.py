@@ -2,11 +2,14 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
+
+from .messages import log
+from .text import decoded
 
 Points = Float[np.ndarray, "P n"]
 
@@ -41,3 +44,12 @@ def in_lps(path: Path, points: Points, system: str = "LPS") -> Points:
         raise ValueError(f"{path} has the coordinate system {system!r}: save its points in LPS or RAS.")
     signs = (-1, -1, 1) if system.upper() == "RAS" else (1, 1, 1)
     return points * np.array(signs[: points.shape[1]]) + 0.0
+
+
+def doubt_ending(path: Path, content: bytes, words: Sequence[str]) -> None:
+    """A list has no mark for its end but that of its last line. `words` are its coordinates as they are written."""
+    if not words or not re.search(r"[\d.]\Z", text := decoded(content)) or not text.endswith(tuple(words[-3:])):
+        return
+    decimals = [len(re.sub(r"^[^.,]*[.,]?", "", word)) for word in words]
+    if decimals[-1] < max(*decimals, 1):
+        log.warning("%s ends in %s without a line break: if it was cut short, that number is wrong.", path, words[-1])

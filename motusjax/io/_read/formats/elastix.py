@@ -8,7 +8,7 @@ import numpy as np
 from ...._core.image import Image
 from ..._patient import Patient
 from ..common.messages import log
-from ..common.points import Points, in_lps, numbers
+from ..common.points import Points, doubt_ending, in_lps, numbers
 from ..common.text import header_lines
 from .format import Format
 
@@ -38,6 +38,7 @@ def _points(path: Path, content: bytes, reference: Image | None) -> Points:
             "count is wrong."
         )
     points = in_lps(path, np.array([numbers(f"{path}, point {index}", row) for index, row in enumerate(rest)]))
+    doubt_ending(path, content, [word for row in rest for word in row])
     if kind[0].lower() == "point":
         return points
     if reference is None or len(reference.shape) != points.shape[1]:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..common.containers import hdf5_file, is_hdf5_with, within_file
 from ..common.messages import by, parsing
 from ..common.request import Select
 from ..common.stack import Stack
 from ..raw.source import Acquisition, Source, Space, chosen_measurement
-from .format import Format, is_hdf5_with
+from .format import Format
 from .mrd.header import parsed, source_of
 
 _IMAGES = ("reconstruction_rss", "reconstruction_esc")
@@ -20,12 +21,10 @@ _IMAGES = ("reconstruction_rss", "reconstruction_esc")
 
 @contextmanager
 def _open(path: Path, select: Select) -> Iterator[Source]:
-    import h5py
-
     chosen_measurement(path, [""], select)
-    with h5py.File(path, "r") as file:
+    with hdf5_file(path, "fastMRI") as file:
         with parsing(path, "fastMRI"):
-            xml, kspace = np.ravel(file["ismrmrd_header"][()])[0], file["kspace"]
+            xml, kspace = np.ravel(within_file(path, file["ismrmrd_header"])[()])[0], within_file(path, file["kspace"])
             shape, kind = kspace.shape, kspace.dtype.kind
         if len(shape) not in (3, 4) or kind != "c":
             raise ValueError(
@@ -55,10 +54,9 @@ def _lines(path: Path, kspace: Any, select: Select) -> Iterator[Acquisition]:
 
 def _stack(path: Path) -> Stack:
     """Each slice is an image of its own, as the file does not say how far apart they lie."""
-    import h5py
-
-    with _open(path, {}) as source, parsing(path, "fastMRI"), h5py.File(path, "r") as file:
-        recon, images = source.encodings[0].recon, next((file[name][()] for name in _IMAGES if name in file), None)
+    with _open(path, {}) as source, hdf5_file(path) as file, parsing(path, "fastMRI"):
+        recon = source.encodings[0].recon
+        images = next((within_file(path, file[name])[()] for name in _IMAGES if name in file), None)
     if images is None or images.ndim != 3:
         raise ValueError(f"{path} is a fastMRI file without images: make one with motusjax.reconstruct_image.")
     return Stack(images[..., None], recon.fov / recon.matrix)

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...._core.image import Image
 from ..arrays.variables import Variables
-from ..common.messages import Facts, parsing
+from ..common.messages import Facts
 from ..common.request import Request, Select, Trajectory
 from ..common.scan import Scan
 from ..common.stack import Stack
@@ -55,17 +54,3 @@ class Format:
     @property
     def a_file(self) -> str:
         return f"{'an' if self.name.startswith(('I', 'MRD', 'NRRD', 'RT', 'HDF', 'e')) else 'a'} {self.name} file"
-
-
-def is_hdf5_with(test: Callable[[Any], bool]) -> Callable[[Path, bytes], bool]:
-    """Recognises the HDF5 files whose root group passes `test`."""
-
-    def recognises(path: Path, start: bytes) -> bool:
-        if not start.startswith(b"\x89HDF"):
-            return False
-        import h5py
-
-        with parsing(path, "HDF5"), h5py.File(path, "r") as file:
-            return test(file)
-
-    return recognises

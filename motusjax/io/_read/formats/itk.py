@@ -4,6 +4,7 @@ ITK fills in what a header leaves out and stops reading a number at the first od
 the header's text is consulted for what it states.
 """
 
+import math
 import os
 import re
 import sys
@@ -16,12 +17,13 @@ from typing import Any
 
 import numpy as np
 
-from ..common.messages import log, missing, parsing
+from ..common.messages import log, missing, parsing, require_bytes
 from ..common.stack import Stack, images_last
 from ..common.text import header_lines
 from .format import Format
 
 _META = "MetaImage"
+_MOST_AXES = 10  # of either format in ITK
 _SPACING = ("ElementSpacing", "ElementSize", "spacings", "space directions")
 _MATRIX = ("TransformMatrix", "Rotation", "Orientation")
 _PLACEMENT = (*_MATRIX, "Offset", "Position", "Origin", "space", "space directions", "space origin")
@@ -35,6 +37,8 @@ def _stack(path: Path, kind: str) -> Stack:
     import SimpleITK
 
     lines, fields = _header(path, kind)
+    with parsing(path, kind):
+        _check_sizes(path, fields)
     with _tidied(path, kind, lines, fields) as source:
         image = load(path, kind, "MetaImageIO" if kind == _META else "NrrdImageIO", source)
     ndim, array = image.GetDimension(), SimpleITK.GetArrayFromImage(image)
@@ -57,6 +61,19 @@ def _stack(path: Path, kind: str) -> Stack:
     sized = stated and sum(word not in ("nan", "none") for word in stated[0]) >= spatial
     place = (origin, axes) if fields.keys() & _PLACEMENT else (None, None)
     return Stack(array, spacing if sized else None, *place)
+
+
+def _check_sizes(path: Path, fields: dict[str, str]) -> None:
+    """ITK crashes on an impossible number of axes, and allocates whatever the header announces."""
+    sizes = [int(float(word)) for word in fields.get("DimSize", fields.get("sizes", "")).split()]
+    if not 0 < int(fields.get("NDims", fields.get("dimension", "0"))) <= _MOST_AXES or min(sizes, default=0) < 1:
+        raise ValueError("its header states no possible size")
+    name = next((fields[key] for key in _DATA_FILE if key in fields), "LOCAL")
+    if (values := path if name.upper() == "LOCAL" else path.parent / name).is_file():
+        stored, channels = values.stat().st_size, int(fields.get("ElementNumberOfChannels", "1"))
+        compressed = fields.get("CompressedData", "").startswith(("T", "t", "1")) or "gz" in fields.get("encoding", "")
+        require_bytes(math.prod(sizes) * channels, stored, compressed=compressed)
+        require_bytes(int(fields.get("CompressedDataSize", "0")), stored)
 
 
 def load(path: Path, kind: str, reader: str, copy: Path | None = None) -> Any:
@@ -116,7 +133,7 @@ def _header(path: Path, kind: str) -> tuple[list[str], dict[str, str]]:
 
 @contextmanager
 def _without_stderr() -> Iterator[None]:
-    """ITK's C++ code writes straight to file descriptor 2."""
+    """ITK's C++ code writes straight to file descriptor 2, and only there says that voxels did not decompress."""
     if sys.stderr is None:
         yield
         return
@@ -126,6 +143,9 @@ def _without_stderr() -> Iterator[None]:
         with tempfile.TemporaryFile() as sink:
             os.dup2(sink.fileno(), 2)
             yield
+            sink.seek(0)
+            if b"Uncompress failed" in sink.read():
+                raise ValueError("its voxels do not decompress")
     finally:
         os.dup2(saved, 2)
         os.close(saved)

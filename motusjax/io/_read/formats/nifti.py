@@ -1,6 +1,7 @@
 """NIfTI-1 and NIfTI-2 images."""
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.messages import by, log, parsing
+from ..common.messages import by, log, parsing, require_bytes
 from ..common.stack import Stack, images_last
 from .format import Format
 
@@ -30,12 +31,17 @@ def _stack(path: Path) -> Stack:
 
     with parsing(path, "NIfTI"), _silenced(logging.getLogger("nibabel.global")):
         image: Any = nibabel.load(path, mmap=False)
-        array = np.asanyarray(image.dataobj)
+        with ImageOpener(image.file_map["image"].filename) as file:
+            # A compressed file's length is known, and its checksum tested, only at its end.
+            stored = sum(map(len, iter(lambda: file.read(1 << 24), b"")))
+        voxels = image.dataobj
+        require_bytes(voxels.offset + math.prod(map(int, voxels.shape)) * voxels.dtype.itemsize, stored)
+        array = np.asanyarray(voxels)
         # Loading replaces a voxel size of zero by 1, so the header is read again as it stands.
         with ImageOpener(image.file_map.get("header", image.file_map["image"]).filename) as file:
             header = type(image.header).from_fileobj(file, check=False)
-            while file.read(1 << 24):  # a compressed file's checksum is tested only at its end
-                pass
+        if not array.size:
+            raise ValueError("it has no voxels")
     if array.dtype.names:
         raise ValueError(f"{path} holds colours, not MR intensities: export it as a grey-scale image.")
     array = images_last(array)
@@ -75,7 +81,7 @@ def _placement(path: Path, header: Any, stored: Any) -> tuple[np.ndarray | None,
         qform = None
     if sform is None or qform is None:
         return qform if sform is None else sform, sform is not None
-    if np.allclose(sform, qform, atol=_ALIKE * np.abs(sform[:3, :3]).max()):
+    if np.allclose(sform, qform, atol=_ALIKE * np.abs(np.nan_to_num(sform[:3, :3])).max()):
         return sform, True
     axes = sform[:3, :3] / np.maximum(np.linalg.norm(sform[:3, :3], axis=0), 1e-30)
     from_sform = stored["sform_code"] == _SCANNER and np.allclose(axes.T @ axes, np.eye(3), atol=1e-4)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.messages import log
-from ..common.points import Points, in_lps, millimetres, numbers
+from ..common.points import Points, doubt_ending, in_lps, millimetres, numbers
 from ..common.text import header_lines
 
 _UNIT = r"(?:milli|centi|micro)?met(?:er|re)s?|microns?|[mcuµμ]m|(?<![a-z])(?-i:m)|px|pixels?|vox(?:els?)?|inch(?:es)?"
@@ -66,6 +66,7 @@ def table_points(path: Path, content: bytes, *, system: str = "LPS", columns: li
     if count := sum(_is_point(cells, layout) for cells in skipped):
         log.warning("%s: leaving out %d rows of numbers that start with #, as comments.", path, count)
     values = [numbers(f"{path}, line {n}", (cells[i] for i in layout.columns)) for n, cells in rows]
+    doubt_ending(path, content, [cells[i] for _, cells in rows for i in sorted(layout.columns)])
     points = np.reshape(values, (len(rows), len(layout.columns)))
 
     return in_lps(path, points * _millimetres(path, rows, layout, notes), _system(path, rows, layout, notes, system))

@@ -5,9 +5,10 @@ from typing import Any
 
 from ...._fit.result import Result, record_of, result_facts, warning_facts
 from ...._fit.result_file import read_fields
-from ..common.messages import Facts
+from ..common.containers import check_hdf5, is_hdf5_with
+from ..common.messages import Facts, damaged, parsing
 from ..common.stack import geometry_facts
-from .format import Format, is_hdf5_with
+from .format import Format
 
 
 def _is_result(file: Any) -> bool:
@@ -16,7 +17,14 @@ def _is_result(file: Any) -> bool:
 
 
 def _facts(path: Path) -> Facts:
-    result = Result(**read_fields(path, None, approximate=True))
+    with parsing(path, "HDF5"):
+        check_hdf5(path)
+    try:
+        result = Result(**read_fields(path, None, approximate=True))
+    except (ValueError, TypeError) as error:
+        if str(path) in str(error):
+            raise
+        raise damaged(path, "a motusjax result", error) from error
     where = geometry_facts(result.reference.geometry, len(result.reference.shape))
     return result_facts(result, record_of(result)) | where | warning_facts(result)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...._core.image import Image
-from ..common.points import Points, in_lps, numbers
+from ..common.points import Points, doubt_ending, in_lps, numbers
 from ..common.text import header_lines
 from .format import Format
 
@@ -30,7 +30,9 @@ def _points(path: Path, content: bytes, _: Image | None) -> Points:
         whole = min(count, (len(content) - found.end()) // kind.itemsize)
         values = np.frombuffer(content, kind, whole, found.end()).astype(float)
     else:
-        values = np.array(numbers(f"{path}, in its POINTS", text[found.end() :].split(maxsplit=count)[:count]))
+        words = text[found.end() :].split(maxsplit=count)[:count]
+        values = np.array(numbers(f"{path}, in its POINTS", words))
+        doubt_ending(path, content, words)
     if len(values) < count or not np.isfinite(values).all():
         raise ValueError(f"{path} has fewer than the {found[1]} points that it announces: it is truncated or damaged.")
     # 3D Slicer states the system in the title.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ..common.messages import Facts, log
+from ..common.messages import Facts, by, damaged, log
 from ..common.request import Select
 from ..common.scan import Arrangement, unit_scales
 
@@ -26,6 +26,7 @@ SEPARATE = ("slice", "contrast", "set", "encoding_space_ref")
 COUNTERS = ("repetition", "phase", "average", "segment", *SEPARATE)
 MEASUREMENT = "measurement"
 SIEMENS_TICK = 2.5e-3  # s
+_LARGEST_MATRIX = 65535  # MRD counts in 16 bits
 
 Triple = tuple[float, ...]
 # A line's samples, and their coordinates in any units.
@@ -173,6 +174,11 @@ class Source:
     doubt: str = ""
     facts: Facts = field(default_factory=dict)
     frame_of_reference: str | None = None
+
+    def __post_init__(self) -> None:
+        for matrix, fov in (space for encoding in self.encodings for space in (encoding.encoded, encoding.recon)):
+            if not ((matrix >= 1) & (matrix <= _LARGEST_MATRIX) & (fov > 0) & np.isfinite(fov)).all():
+                raise damaged(self.name, "raw data", f"it has a matrix of {by(matrix)} over {by(fov.tolist())} mm")
 
     def encoding_of(self, acquisition: Acquisition) -> Encoding:
         index = acquisition.counter("encoding_space_ref")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ...common.containers import read_dicom
 from ...common.messages import Facts, parsing
 
 _MOST_PLANES = 2048
@@ -16,11 +17,10 @@ def is_dose(header: Any) -> bool:
 
 
 def dose_facts(path: Path) -> Facts:
-    import pydicom
 
     names = {"dose units": "DoseUnits", "dose type": "DoseType", "summation type": "DoseSummationType"}
     with parsing(path, "RTDOSE"):
-        header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+        header = read_dicom(path, stop_before_pixels=True)
         return {fact: str(header.get(name) or "not stated") for fact, name in names.items()}
 
 

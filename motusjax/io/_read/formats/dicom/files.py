@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ....._core.image import frame_digest
-from ...common.messages import by, parsing
+from ...common.containers import BoundedFile, read_dicom
+from ...common.messages import by, parsing, require_bytes
 from .dose import dose_scaling, is_dose, plane_offset
 
 # In the order of GE's numbers for them.
@@ -79,7 +80,7 @@ def is_of_class(classes: tuple[str, ...], path: Path, start: bytes) -> bool:
         return False
     import pydicom
 
-    with parsing(path, "DICOM"), path.open("rb") as file:
+    with parsing(path, "DICOM"), BoundedFile(path) as file:
         header = pydicom.filereader.read_partial(file, lambda tag, *_: tag > 0x00080016, force=True)
         return header.get("SOPClassUID", classes[0]) in classes
 
@@ -144,7 +145,6 @@ def _join(group: list[list[Slice]], item: Slice) -> None:
 
 
 def _header(path: Path) -> Any:
-    import pydicom
 
     if not path.is_file():
         return None
@@ -155,7 +155,7 @@ def _header(path: Path) -> Any:
             raise ValueError(f"{path} is empty or truncated, so a slice may be lost: copy it again or remove it.")
         return None
     with parsing(path, "DICOM"):
-        header = pydicom.dcmread(path, defer_size=1024, force=True)
+        header = read_dicom(path, defer_size=1024)
         for name in ("SeriesInstanceUID", "SOPInstanceUID", "ImagePositionPatient"):
             header.get(name)  # values are decoded on first use, which may fail or warn
     return header if start[128:] == b"DICM" or "SOPClassUID" in header else None
@@ -173,7 +173,16 @@ def _slices(path: Path, header: Any = None) -> list[Slice]:
             if not len(header) or not kind or "Image Storage" in kind.name:
                 raise EOFError("it ends before its pixels")
             return []
-        return [_slice(path, header, frame) for frame in range(int(header.get("NumberOfFrames") or 1))]
+        return [_slice(path, header, frame) for frame in range(frame_count(path, header))]
+
+
+def frame_count(path: Path, header: Any) -> int:
+    """Only as many as the file has room for: a pixel takes a bit at least, and a compressed frame its item's tag."""
+    syntax, count = header.file_meta.get("TransferSyntaxUID"), int(header.get("NumberOfFrames") or 1)
+    known = syntax is not None and syntax.is_transfer_syntax
+    each = 8 if known and syntax.is_compressed else max(int(header.Rows) * int(header.Columns) // 8, 1)
+    require_bytes(count * each, path.stat().st_size, compressed=known and syntax.is_deflated)
+    return count
 
 
 def _slice(path: Path, header: Any, frame: int) -> Slice:

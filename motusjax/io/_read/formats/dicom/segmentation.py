@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ....._core.image import Image, frame_digest
+from ...common.containers import read_dicom
 from ...common.messages import Facts, naming, parsing
 from ...common.stack import Stack
 from ...common.structure import SAME_PLANE, Heights, Structure, distinct, even_step, slabs, slices_through, thinnest_gap
 from ..format import Format
-from .files import SEGMENTATIONS, frame_value, is_dicom, is_of_class
+from .files import SEGMENTATIONS, frame_count, frame_value, is_dicom, is_of_class
 
 _START = 4096  # bytes, within which a file names its class
 _SLICE_SIZES = ("SpacingBetweenSlices", "SliceThickness")
@@ -71,13 +72,12 @@ def lone_segmentation(folder: Path) -> Path | None:
 
 def _read(path: Path) -> _Segmentation:
     import highdicom
-    import pydicom
 
     with parsing(path, "DICOM SEG"):
-        header = pydicom.dcmread(path, force=True)
+        header = read_dicom(path)
         if "PixelData" not in header:
             raise EOFError("it ends before its pixels")
-        frames = range(int(header.get("NumberOfFrames") or 1))
+        frames = range(frame_count(path, header))
         if len(frames) > max(len(header.get("PerFrameFunctionalGroupsSequence") or []), 1):
             raise ValueError("it has more frames than positions")
         places = [_place(header, frame) for frame in frames]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....._core.image import frame_digest
+from ...common.containers import read_dicom
 from ...common.messages import Facts, parsing
 from ...common.structure import Contour, Structure
 from ..format import Format
@@ -16,10 +17,9 @@ _UNDEFINED_LENGTH, _FARTHEST = 0xFFFFFFFF, 1e4  # the latter in mm
 
 
 def read_structure_set(path: Path) -> Any:
-    import pydicom
 
     with parsing(path, "RTSTRUCT"):
-        file = pydicom.dcmread(path, force=True)
+        file = read_dicom(path)
         # pydicom gives whatever there is of a sequence that is cut short.
         raw: Any = file.get_item("ROIContourSequence")
         if raw is None or (raw.is_raw and raw.length != _UNDEFINED_LENGTH and len(raw.value or b"") < raw.length):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from ...common.containers import read_dicom
 from ...common.messages import log, parsing
 from ...common.stack import Stack
 from ..itk import load
@@ -115,7 +116,7 @@ def _pixels(path: Path) -> tuple[np.ndarray, bool]:
     import SimpleITK
 
     with parsing(path, "DICOM"):
-        file = pydicom.dcmread(path, force=True)
+        file = read_dicom(path)
         syntax = file.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian).value
         compressed = syntax.is_compressed and syntax != pydicom.uid.RLELossless
     if file.get("SamplesPerPixel", 1) != 1:

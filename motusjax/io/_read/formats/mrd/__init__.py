@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from ..format import Format, is_hdf5_with
+from ...common.containers import is_hdf5_with
+from ..format import Format
 from . import hdf5, stream
 from .stream import open_stream
 

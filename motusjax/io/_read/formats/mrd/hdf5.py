@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...common.containers import hdf5_file, within_file
 from ...common.messages import parsing
 from ...common.request import Select
 from ...raw.source import Acquisition, Source, chosen_measurement
@@ -28,14 +29,12 @@ def scans_in(file: Any) -> dict[str, Any]:
 def open_file(path: Path, select: Select) -> Iterator[Source]:
     import h5py
 
-    with parsing(path, "ISMRMRD"):
-        file = h5py.File(path, "r")
-    with file:
+    with hdf5_file(path, "ISMRMRD") as file:
         with parsing(path, "ISMRMRD"):
             groups = scans_in(file)
             raw = [name for name, group in groups.items() if isinstance(group.get("data"), h5py.Dataset)]
             raw.sort(key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(9), name))
-            texts = [np.ravel(groups[name]["xml"][()])[0] for name in raw]
+            texts = [np.ravel(within_file(path, groups[name]["xml"])[()])[0] for name in raw]
         if not raw:
             content = "reconstructed images or arrays" if any(len(g) > 1 for g in groups.values()) else "only a header"
             raise ValueError(f"{path} is an ISMRMRD file with {content} and no readouts: pass the raw data file.")
@@ -48,6 +47,8 @@ def open_file(path: Path, select: Select) -> Iterator[Source]:
 
 
 def _stored(path: Path, dataset: Any, siemens: bool) -> Iterator[Acquisition]:
+    with parsing(path, "ISMRMRD"):
+        within_file(path, dataset)
     for start in range(0, dataset.size, _PIECE):
         with parsing(path, "ISMRMRD"):
             piece = dataset[start : start + _PIECE]

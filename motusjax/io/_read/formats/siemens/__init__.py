@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from ...common.containers import BoundedFile
 from ...common.request import Select
 from ...raw.source import NOISE, Acquisition, Source, chosen_measurement
 from ..format import Format
@@ -25,7 +26,7 @@ def _recognises(_: Path, start: bytes) -> bool:
 
 @contextmanager
 def _open(path: Path, select: Select) -> Iterator[Source]:
-    with path.open("rb") as file:
+    with BoundedFile(path) as file:
         found = _measurements(path, file)
         index = chosen_measurement(path, [one.protocol for one in found], select)
         file.seek(found[index].start)

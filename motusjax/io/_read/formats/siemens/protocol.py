@@ -13,6 +13,7 @@ from ...common.messages import log, parsing
 from ...raw.source import Encoding, Ramp, Space
 
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral", 8: "BLADE"}
+_MOST_SLICES = 256  # more than a protocol has room for
 _VOLUME, _TRAPEZOID, _SINUSOID = 4, 2, 4
 # By the mode of the reference scan: integrated, separate, a prescan, or shared among averages, repetitions or phases.
 _EMBEDDED = {2: True, 4: False, 8: False, 16: True, 32: True, 64: True}
@@ -108,7 +109,7 @@ class Protocol:
         sizes = np.array(
             [
                 [self.number(f"{slices}.{index}.{name}") for name in ("dReadoutFOV", "dPhaseFOV", "dThickness")]
-                for index in range(max(1, int(self.number("MeasYaps.sSliceArray.lSize"))))
+                for index in range(int(np.clip(self.number("MeasYaps.sSliceArray.lSize"), 1, _MOST_SLICES)))
             ]
         )
         if not np.allclose(sizes[:, :2], sizes[0, :2]):
