@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import AnyArray, is_traced, namespace, real_dtype, squared_modulus
+from .._core.arrays import AnyArray, is_traced, namespace, on_host, real_dtype, squared_modulus
 from .._core.devices import map_frames, outermost
-from .._core.pooling import held_out
+from .._core.pooling import held_out, mirrored_cells
 from .._core.resources import run_on_threads
 from .._core.stopping import Budget
 from .._models.bspline import is_spline
@@ -23,7 +23,7 @@ from .._posterior.deformation import deformation
 from .._posterior.evidence import Deformation
 from .._posterior.stiffness import strain_energies
 from .._posterior.verdicts import Status
-from .conclude import FrameFits, as_result, frame_evidence, frame_status
+from .conclude import FrameFits, as_result, as_run, frame_evidence, frame_status
 from .objective import LevelFit, Objective, fit_level, fit_level_on_host, runs_on_host, select_samples
 from .problem import Prepared, Problem, coarse_guide, frame_stiffness, guess_of, plan_of, prepare
 from .result import Result
@@ -48,7 +48,9 @@ def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[ja
     """
     check_orientation(start, _required(problem).reference)
     first = start_parameters(start, problem.model, problem.reference.grid, len(problem.kspace))
-    solver = FrameSolver(problem, prepare(problem), first, tuple(devices) if devices else None)
+    sharing = tuple(devices) if devices else None
+    problem = as_run(problem, sharing, len(first), is_traced(problem, first) or not outermost())
+    solver = FrameSolver(problem, prepare(problem), first, sharing)
     return as_result(problem, solver.solve(guess_of(problem) if start is None else None))
 
 
@@ -187,7 +189,7 @@ class FrameSolver:
         else:
             differentiable = self._traced and not coarse and iterations is None
             fit = fit_level(*arguments, plan.optimiser, self._devices, differentiable)
-        fit = fit if is_traced(fit) else jax.device_get(fit)
+        fit = on_host(fit)
         if own is model:
             return fit
         # Only a coarse level's change is handed on, which keeps detail of the start that its model cannot hold.
@@ -207,7 +209,7 @@ class FrameSolver:
     ) -> Float[np.ndarray, "frames 2"]:
         """Of held-out samples: with no motion, and after fitting the level again without them."""
         whole = self._samples[index]
-        unseen = held_out(np.asarray(whole.trajectory), self._grid)
+        unseen = held_out(mirrored_cells(np.asarray(whole.trajectory), self._grid))
         blind = self._fit_level(
             index, start, stiffness, samples=whole._replace(root_weights=whole.root_weights * ~unseen)
         )
