@@ -11,7 +11,7 @@ from .._core.image import Image, check_frame_of_reference, frame_of
 from .._motion.motion import Motion
 from .._motion.regions import Region, region_of, within_reference
 from ..io._patient import Patient
-from ..io._write._tables import checked_lps_points
+from ..io._tables import checked_lps_points
 
 # A target to follow: a point, or a region by its centre of mass.
 

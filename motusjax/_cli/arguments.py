@@ -14,7 +14,7 @@ from jaxtyping import Float
 from .. import io
 from .._core.image import Image
 from ..io._frames import IF_FAILED
-from ..io._read._targets import read_targets
+from ..io._read_images import read_targets
 
 
 def path(word: str) -> Path:

@@ -6,9 +6,9 @@ from typing import Any
 from .. import io
 from .._core.image import Image
 from .._fit.result import load
-from ..io._read._targets import read_targets
-from ..io._write._bids import sidecar_of
-from ..io._write._export import FORMATS, earlier_files
+from ..io._export import FORMATS, earlier_files
+from ..io._read_images import read_targets
+from ..io._tables import sidecar_of
 from .arguments import (
     add_frame_options,
     add_output,

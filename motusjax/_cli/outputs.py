@@ -10,9 +10,9 @@ from pathlib import Path
 
 from .._fit.checkpoint import LABEL, DamagedChunkError, OtherInputsError
 from .._fit.result import Result
-from ..io._read.common.text import header_lines
-from ..io._read.formats import START
-from ..io._read.formats.dicom.files import DOSE, PLAN, SEGMENTATIONS, STRUCTURE_SET, find_series, is_dicom, is_of_class
+from ..io._files import header_lines
+from ..io._formats.dicom_files import DOSE, PLAN, SEGMENTATIONS, STRUCTURE_SET, find_series, is_dicom, is_of_class
+from ..io._formats.table import START
 from .console import is_first_process
 
 Inputs = Iterable[Path | None]

@@ -25,7 +25,7 @@ from .._models.penalties import Penalty
 from .._motion.display import aligned
 from .._operator.fourier.transform import BACKENDS
 from .._operator.resampling import EDGES
-from ..io._read.formats import identify, refusal
+from ..io._formats.table import identify, refusal
 from .arguments import (
     add_kspace_options,
     add_mask_options,

@@ -14,13 +14,12 @@ from .._core.image import Image, require_geometry
 from .._core.resources import progress_bar
 from .._fit.result import Result, load
 from .._motion.regions import looks_like_labels, split_labels
-from ..io._frames import chosen_frames
-from ..io._read._structures import structure_mask, structures_in, structures_named
-from ..io._read.formats import identify
-from ..io._read.formats.dicom.structures import RTSTRUCT
-from ..io._write._dose import dose_header, is_dose_file
-from ..io._write._folder import files_like, frame_path, warn_of_leftovers
-from ..io._write._nifti import NIFTI_ENDINGS
+from ..io._formats.dicom_structures import RTSTRUCT
+from ..io._formats.nifti import NIFTI_ENDINGS
+from ..io._formats.table import identify
+from ..io._frames import chosen_frames, files_like, frame_path, warn_of_leftovers
+from ..io._read_images import structure_mask, structures_in, structures_named
+from ..io._write_dicom import dose_header, is_dose_file
 from .arguments import add_frame_options, add_output, add_registered, add_spacing, given, path, refuse_options
 from .console import say, say_written
 from .outputs import output_file, output_folder

@@ -1,0 +1,233 @@
+"""What all readers share: one-line errors that name the file, and safe ways to open and decode it."""
+
+import codecs
+import dis
+import errno
+import io
+import logging
+import os
+import struct
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+log = logging.getLogger("motusjax")
+
+PathLike = str | os.PathLike[str]
+Facts = dict[str, str]
+_BEST_DEFLATION = 1032  # the most that zlib can shrink anything
+
+_ENTRY = 16  # bytes in the header of an HDF5 heap, in that of an object in it, and in a pointer to such an object
+
+
+def by(numbers: Iterable[float]) -> str:
+    """Sizes as in "64 x 64 x 5"."""
+    return " x ".join(f"{n:.4g}" if isinstance(n, float) else str(n) for n in numbers) or "1"
+
+
+def missing(path: object, reason: str = "") -> FileNotFoundError:
+    return FileNotFoundError(errno.ENOENT, reason or os.strerror(errno.ENOENT), str(path))
+
+
+class WarnOnce:
+    """Gives each warning about a file once, however many of its readouts call for it."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.said: set[str] = set()
+
+    def __call__(self, text: str) -> None:
+        if text not in self.said:
+            self.said.add(text)
+            log.warning("%s %s", self.name, text)
+
+
+@contextmanager
+def parsing(path: object, kind: str) -> Iterator[None]:
+    """Turns any failure of a library call into a one-line ValueError, and drops the library's warnings."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except PermissionError:
+        raise
+    except Exception as error:
+        raise damaged(path, kind, error) from None
+
+
+@contextmanager
+def reading(path: object, kind: object) -> Iterator[None]:
+    """Around all work on a file's content, which damage can make fail in any line. What a reader raises on purpose
+    passes. Numbers that overflow become infinite without a word, and the checks of images and k-space refuse those."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (OSError, Warning):
+        raise
+    except Exception as error:
+        if _is_deliberate(error):
+            raise
+        raise damaged(path, kind, error) from error
+
+
+def _is_deliberate(error: Exception) -> bool:
+    """Whether it comes from a `raise` statement of this package."""
+    last = error.__traceback__
+    while last is not None and last.tb_next is not None:
+        last = last.tb_next
+    assert last is not None
+    code, module = last.tb_frame.f_code.co_code, last.tb_frame.f_globals.get("__name__", "")
+    return module.startswith("motusjax.") and dis.opname[code[last.tb_lasti]] == "RAISE_VARARGS"
+
+
+def damaged(path: object, kind: object, cause: object) -> ValueError:
+    detail = " ".join(str(cause).split())[:160].rstrip(".") or type(cause).__name__
+    return ValueError(
+        f"{path} cannot be read as {kind}: it is truncated or damaged ({detail}). Copy or export it again."
+    )
+
+
+def require_bytes(announced: float, stored: int, *, compressed: bool = False) -> None:
+    """Libraries allocate what a header announces before they find that the file is shorter."""
+    if not 0 <= announced <= stored * (_BEST_DEFLATION if compressed else 1):
+        raise EOFError(f"it announces {announced} bytes and holds {stored}")
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Puts the file's name before a complaint about the values in it."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+# Decoding the text headers that people open and save in editors.
+
+
+def decoded(content: bytes) -> str:
+    """Keys and numbers are ASCII, so a code page does not matter."""
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+
+
+def header_lines(content: bytes, *, strip: bool = True) -> list[str]:
+    return [line.strip() if strip else line for line in decoded(content).splitlines()]
+
+
+# Opening HDF5 and other binary files so that a damaged length can neither hang a library nor fill the memory.
+
+
+class BoundedFile(io.BufferedReader):
+    """Python allocates all that `read` asks for, so this asks for no more than the file holds."""
+
+    def __init__(self, path: str | Path, mode: str = "rb") -> None:
+        super().__init__(io.FileIO(os.fspath(path)))
+        self.size = os.fstat(self.fileno()).st_size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(size if size is None else min(size, self.size))
+
+
+class _Hdf5File(BoundedFile):
+    """HDF5 keeps texts and readouts in global heaps, and never returns from one whose objects do not fill it (HDF5
+    File Format Specification, III.E). So each heap is walked when the library comes to it."""
+
+    def readinto(self, buffer: Any, /) -> int:
+        start, count = self.tell(), super().readinto(buffer)
+        if count >= _ENTRY and bytes(buffer[:5]) == b"GCOL\x01":
+            at, end = start + _ENTRY, start + int.from_bytes(bytes(buffer[8:_ENTRY]), "little")
+            require_bytes(end, self.size)
+            while at + _ENTRY <= end:
+                self.seek(at)
+                number, size = struct.unpack("<H6xQ", self.read(_ENTRY))
+                step = _ENTRY + size + -size % 8 if number else size  # object 0 is the free space
+                if not _ENTRY <= step <= end - at:
+                    raise ValueError("a heap does not add up")
+                at += step
+            self.seek(start + count)
+        return count
+
+
+@contextmanager
+def hdf5_file(path: Path, kind: str = "HDF5") -> Iterator[Any]:
+    import h5py
+
+    with _Hdf5File(path) as stream:
+        with parsing(path, kind):
+            file = h5py.File(stream, "r")
+        with file:
+            yield file
+
+
+def is_hdf5_with(test: Callable[[Any], bool]) -> Callable[[Path, bytes], bool]:
+    """Recognises the HDF5 files whose root group passes `test`."""
+
+    def recognises(path: Path, start: bytes) -> bool:
+        if not start.startswith(b"\x89HDF"):
+            return False
+        with hdf5_file(path) as file, parsing(path, "HDF5"):
+            return test(file)
+
+    return recognises
+
+
+def within_file(path: Path, dataset: Any) -> Any:
+    """The dataset, once neither it nor any element of variable length announces more than the file can hold."""
+    size, dtype, filtered = path.stat().st_size, dataset.dtype, dataset.id.get_create_plist().get_nfilters() > 0
+    require_bytes(dataset.nbytes if dataset.shape is not None else 0, size, compressed=dataset.chunks is not None)
+    _check_fields(dtype)
+    if not dtype.hasobject or filtered or not dataset.size:
+        return dataset
+    # A pointer starts with the number of values that it leads to.
+    fields = dtype.fields.values() if dtype.fields else [(dtype, 0)]
+    offsets = [offset for kind, offset, *_ in fields if kind.hasobject]
+    width, places = dataset.id.get_type().get_size() if dtype.fields else _ENTRY, []
+    if dataset.chunks:
+        dataset.id.chunk_iter(lambda chunk: places.append((chunk.byte_offset, chunk.size)))
+    elif (start := dataset.id.get_offset()) is not None:
+        places.append((start, width * dataset.size))
+    layout = {"names": list(map(str, offsets)), "formats": ["<u4"] * len(offsets), "offsets": offsets}
+    lengths = np.dtype(layout | {"itemsize": width})  # type: ignore[call-overload]
+    with BoundedFile(path) as file:
+        for start, count in places:
+            file.seek(start)
+            require_bytes(max(map(max, np.frombuffer(file.read(count), lengths).tolist())), size)
+    return dataset
+
+
+def _check_fields(dtype: np.dtype) -> None:
+    """h5py makes a damaged type into one whose fields overlap, and then writes numbers over its own pointers."""
+    end = 0
+    for kind, offset, *_ in sorted((dtype.base.fields or {}).values(), key=lambda field: field[1]):
+        if offset < end or (end := offset + kind.itemsize) > dtype.base.itemsize:
+            raise ValueError("the fields of its records overlap")
+        _check_fields(kind)
+
+
+def check_hdf5(path: Path) -> None:
+    """Visits all that a file holds, for a reader that opens it by its name."""
+    import h5py
+
+    def visit(_: str, item: Any) -> None:
+        dict(item.attrs)
+        if isinstance(item, h5py.Dataset) and within_file(path, item).dtype.hasobject:
+            item[()]
+
+    with _Hdf5File(path) as stream, h5py.File(stream, "r") as file:
+        visit("", file)
+        file.visititems(visit)
+
+
+def read_dicom(path: Path, **options: Any) -> Any:
+    import pydicom
+
+    with BoundedFile(path) as file:
+        dataset: Any = pydicom.dcmread(file, force=True, **options)
+    if options.get("defer_size") and dataset.buffer is None:
+        dataset.fileobj_type = BoundedFile  # values that were put off are read through it
+    return dataset

@@ -1,1 +1,0 @@
-"""Files of plain arrays, which have no header to say what their axes mean."""

@@ -1,1 +1,0 @@
-"""From a scan as its file has it to the units, sign, axes and band of the reference."""

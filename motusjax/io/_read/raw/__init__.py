@@ -1,1 +1,0 @@
-"""Raw data as scanners write them: readouts with flags, counters and a place in the patient."""
