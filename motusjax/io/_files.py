@@ -9,7 +9,7 @@ import os
 import struct
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -176,27 +176,29 @@ def is_hdf5_with(test: Callable[[Any], bool]) -> Callable[[Path, bytes], bool]:
     return recognises
 
 
-def within_file(path: Path, dataset: Any) -> Any:
-    """The dataset, once neither it nor any element of variable length announces more than the file can hold."""
+def within_file(path: Path, dataset: Any, rows: slice = slice(None)) -> Any:
+    """The dataset, once neither it nor a text or readout in these `rows` announces more than the file can hold."""
     size, dtype, filtered = path.stat().st_size, dataset.dtype, dataset.id.get_create_plist().get_nfilters() > 0
     require_bytes(dataset.nbytes if dataset.shape is not None else 0, size, compressed=dataset.chunks is not None)
     _check_fields(dtype)
-    if not dtype.hasobject or filtered or not dataset.size:
+    if not dtype.hasobject or filtered or not dataset.size or dataset.ndim > 1:
         return dataset
-    # A pointer starts with the number of values that it leads to.
-    fields = dtype.fields.values() if dtype.fields else [(dtype, 0)]
-    offsets = [offset for kind, offset, *_ in fields if kind.hasobject]
-    width, places = dataset.id.get_type().get_size() if dtype.fields else _ENTRY, []
+    width = dataset.id.get_type().get_size() if dtype.fields else _ENTRY
+    (first, last, _), stored = rows.indices(dataset.size), []
     if dataset.chunks:
-        dataset.id.chunk_iter(lambda chunk: places.append((chunk.byte_offset, chunk.size)))
+        count = dataset.chunks[0]
+        require_bytes(count * width, size)
+        for row in range(first - first % count, last, count):
+            with suppress(RuntimeError):  # a chunk that was never written
+                stored.append(dataset.id.read_direct_chunk((row,), out=bytearray(count * width))[1])
     elif (start := dataset.id.get_offset()) is not None:
-        places.append((start, width * dataset.size))
-    layout = {"names": list(map(str, offsets)), "formats": ["<u4"] * len(offsets), "offsets": offsets}
-    lengths = np.dtype(layout | {"itemsize": width})  # type: ignore[call-overload]
-    with BoundedFile(path) as file:
-        for start, count in places:
-            file.seek(start)
-            require_bytes(max(map(max, np.frombuffer(file.read(count), lengths).tolist())), size)
+        with BoundedFile(path) as file:
+            file.seek(start + first * width)
+            stored.append(file.read((last - first) * width))
+    records = np.frombuffer(b"".join(stored), np.uint8).reshape(-1, width)
+    for kind, offset, *_ in dtype.fields.values() if dtype.fields else [(dtype, 0)]:
+        if kind.hasobject:  # a pointer starts with the number of values that it leads to
+            require_bytes(int(records[:, offset : offset + 4].copy().view("<u4").max(initial=0)), size)
     return dataset
 
 

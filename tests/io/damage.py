@@ -16,6 +16,7 @@ import zlib
 from pathlib import Path
 
 import h5py
+import ismrmrd
 import jax
 import nibabel
 import numpy as np
@@ -105,6 +106,14 @@ def stream(path):
         scans.write_stream(file, HEADER, LINES)
 
 
+def appended(path):
+    """With a chunk for each readout, as converters write it."""
+    with ismrmrd.Dataset(path) as file:
+        file.write_xml_header(scans.edited(HEADER))
+        for line in LINES:
+            file.append_acquisition(line)
+
+
 def siemens(old):
     protocol = twix.protocol(IMAGE.shape, IMAGE.grid.fov)
     blocks = [twix.block(np.full((2, 16), 0.1 ** abs(y - 3)), Lin=y, CenterLin=3, old=old) for y in range(6)]
@@ -149,6 +158,7 @@ VTK = "# vtk DataFile Version 3.0\npoints\n{}\nDATASET POLYDATA\nPOINTS 3 float\
 FIDUCIALS = "# Markups fiducial file version = 4.11\n# CoordinateSystem = LPS\n# columns = id,x,y,z,label\n"
 FORMATS = {
     "mrd": (single("a.h5", lambda path: scans.write_raw(path, HEADER, LINES)), raw),
+    "mrd-chunked": (single("a.h5", appended), raw),
     "mrd-stream": (single("a.mrd", stream), raw),
     "siemens": (siemens(old=False), raw),
     "siemens-vb": (siemens(old=True), raw),
@@ -186,7 +196,7 @@ FORMATS = {
     "elastix": (text("a.txt", f"point\n3\n{ROWS}"), io.read_points),
     "result": (single("a.h5", lambda path: results.rigid(2).save(path)), result),
 }
-# A cut of these can be a valid file, as they state no length. It must then give a warning, or the first rows.
+# These state no length, so one that lost whole rows is a valid file.
 LISTS = ("table", "fiducials")
 
 

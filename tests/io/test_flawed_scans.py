@@ -51,3 +51,16 @@ def test_flaws_do_not_fool_the_check_of_units_and_sign(tmp_path, case):
     )
     with pytest.raises(ValueError, match="does not look like" if case == "contrast" else "swapped or reversed"):
         io.read_kspace(tmp_path / "scan.npz", mj.Image(reference.array[:, ::-1], reference.spacing))
+
+
+@pytest.mark.parametrize("first", [0, 28])
+def test_long_delays_and_spikes_neither_hide_the_convention_nor_change_the_samples(tmp_path, first):
+    phantom, path = flawed.series()[0], flawed.radial(60)
+    nominal, kept = path(np.zeros(2)), np.arange(60 * 80) % 80 >= first  # a whole or a partial echo
+    samples = phantom.kspace(path(np.array([2.5, -1.5])), sensitivities=flawed.ARRAY, noise=0.01).samples[:1]
+    samples = (samples * flawed.direction_phase(nominal, 80, [0.6, -0.6]))[..., kept].astype(np.complex64)
+    samples[0, :, [30, 300, 700]] += 0.4 * np.abs(samples).max()
+    np.savez(tmp_path / "scan.npz", samples=samples, trajectory=-1000 * nominal[kept])
+    kspace = io.read_kspace(tmp_path / "scan.npz", phantom.reference)
+    np.testing.assert_allclose(kspace.trajectory, nominal[kept], atol=1e-7)
+    np.testing.assert_array_equal(kspace.samples, samples)

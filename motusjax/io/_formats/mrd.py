@@ -67,11 +67,10 @@ def open_file(path: Path, select: Select) -> Iterator[Source]:
 
 
 def _stored(path: Path, dataset: Any, siemens: bool) -> Iterator[Acquisition]:
-    with parsing(path, "ISMRMRD"):
-        within_file(path, dataset)
     for start in range(0, dataset.size, _PIECE):
         with parsing(path, "ISMRMRD"):
-            piece = dataset[start : start + _PIECE]
+            rows = slice(start, start + _PIECE)
+            piece = within_file(path, dataset, rows)[rows]
             marks = piece["head"]["flags"]
         refuse_compressed(path, marks)
         with parsing(path, "ISMRMRD"):
