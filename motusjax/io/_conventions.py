@@ -259,8 +259,8 @@ def best_convention(
     figures = f"their edges correlate by {edge_match.score:.2f}, and by {edge_match.runner_up:.2f} in any other reading"
     if edge_match.axes is not None:
         raise ValueError(
-            f"{scan.name} fits the reference with its components taken as ({edge_match.axes}), in which {figures}: "
-            f"{_OTHER_AXES}"
+            f"{scan.name} does not look like this reference as it stands, but does with its components taken as "
+            f"({edge_match.axes}), in which {figures}: {_OTHER_AXES}"
         )
     if not edge_match.agrees(units, sign):
         raise _not_as_given(scan, edge_match.convention, figures, units, sign)

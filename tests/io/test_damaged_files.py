@@ -19,7 +19,7 @@ def check(folder, count, names):
 
 
 def test_a_few_damaged_files_of_each_format_are_read_or_clearly_refused(tmp_path):
-    check(tmp_path, 8, FORMATS)
+    check(tmp_path, 12, FORMATS)
 
 
 @pytest.mark.slow

@@ -88,8 +88,8 @@ def doubt_ending(path: Path, content: bytes, words: Sequence[str]) -> None:
     """A list has no mark for its end but that of its last line. `words` are its coordinates as they are written."""
     if not words or not re.search(r"[\d.]\Z", text := decoded(content)) or not text.endswith(tuple(words[-3:])):
         return
-    decimals = [len(re.sub(r"^[^.,]*[.,]?", "", word)) for word in words]
-    if decimals[-1] < max(*decimals, 1):
+    decimals = {len(re.sub(r"^[^.,]*[.,]?", "", word)) for word in words}
+    if len(decimals) > 1 or decimals == {0}:  # among numbers of one length, a cut one would show
         log.warning("%s ends in %s without a line break: if it was cut short, that number is wrong.", path, words[-1])
 
 
