@@ -181,6 +181,8 @@ def within_file(path: Path, dataset: Any, rows: slice = slice(None)) -> Any:
     size, dtype, filtered = path.stat().st_size, dataset.dtype, dataset.id.get_create_plist().get_nfilters() > 0
     require_bytes(dataset.nbytes if dataset.shape is not None else 0, size, compressed=dataset.chunks is not None)
     _check_fields(dtype)
+    if dataset.fletcher32 and not rows.start:  # HDF5 crashes on a chunk that is shorter than its checksum
+        dataset.id.chunk_iter(lambda chunk: require_bytes(chunk.size - 4, size))
     if not dtype.hasobject or filtered or not dataset.size or dataset.ndim > 1:
         return dataset
     width = dataset.id.get_type().get_size() if dtype.fields else _ENTRY

@@ -48,7 +48,7 @@ def read_image(path: PathLike, *, spacing: Any = None, variable: str | None = No
         )
     if frame is not None and not -count <= operator.index(frame) < count:
         raise ValueError(f"{path} has no frame {frame}: its frames are 0 to {count - 1}.")
-    with naming(path):
+    with naming(path), np.errstate(all="ignore"):
         return stack.image(frame or 0)
 
 
@@ -59,7 +59,7 @@ def read_series(path: PathLike, *, spacing: Any = None, variable: str | None = N
     2D images, unless the spacing has three numbers.
     """
     path, stack = _stack_in(path, spacing, variable, series=True)
-    with naming(path):
+    with naming(path), np.errstate(all="ignore"):
         return [stack.image(index) for index in range(len(stack.array))]
 
 

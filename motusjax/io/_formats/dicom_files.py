@@ -151,7 +151,8 @@ def _header(path: Path) -> Any:
     with path.open("rb") as file:
         start = file.read(132)
     if not is_dicom(start):
-        if path.suffix.lower() in (".dcm", ".ima") and len(start) < 132:
+        begun = bool(start) and (bytes(128) + b"DICM").startswith(start)
+        if (begun or path.suffix.lower() in (".dcm", ".ima")) and len(start) < 132:
             raise ValueError(f"{path} is empty or truncated, so a slice may be lost: copy it again or remove it.")
         return None
     with parsing(path, "DICOM"):

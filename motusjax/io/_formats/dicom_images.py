@@ -258,6 +258,8 @@ def _pixels(path: Path) -> tuple[np.ndarray, bool]:
         file = read_dicom(path)
         syntax = file.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian).value
         compressed = syntax.is_compressed and syntax != pydicom.uid.RLELossless
+        if compressed:  # ITK never returns from some damaged lists of fragments
+            list(pydicom.encaps.generate_fragments(file.PixelData))
     if file.get("SamplesPerPixel", 1) != 1:
         raise ValueError(f"{path} holds colours, not MR intensities: export the original series.")
     if compressed:  # pydicom needs plug-ins for the JPEG family, which ITK has built in
