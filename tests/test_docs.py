@@ -54,6 +54,6 @@ def test_the_pages_on_the_code_name_files_that_exist(page):
     named = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs" / page).read_text(encoding="utf-8"))
     present = [
         path.as_posix() + "/" * path.is_dir()
-        for path in [ROOT / "tests", ROOT / "tests" / "saved", *(ROOT / "motusjax").rglob("*")]
+        for path in [ROOT / "motusjax", ROOT / "tests", ROOT / "tests" / "saved", *(ROOT / "motusjax").rglob("*")]
     ]
     assert named and not [name for name in named if not any(path.endswith(f"/{name}") for path in present)]

@@ -16,14 +16,14 @@ from .._core.checks import checked_sensitivities
 from .._core.grid import Grid, check_band, check_dimensions
 from .._core.image import Image, require_image
 from .._core.kspace import KSpace, excluding, mix_coils, require_kspace
-from .._core.pooling import Pool, density_weights, pooled
+from .._core.pooling import Pool, covered_radius, density_weights, pooled
 from .._core.resources import one_blas_thread
 from .channels import principal_coils, uniform_coil, whitening
 from .corrections import Coils, Corrections, apply_corrections, findings_in_words
 from .gradient_delays import AnyObject, CentralReadouts, crossing_radius, fit_timing, timing_against
 from .matching import match_reference
 from .outside_signal import find_outside_signal
-from .sense import adapted_maps, covered_radius, extrapolated_maps, maps_from_data, on_grid
+from .sense import adapted_maps, extrapolated_maps, maps_from_data, on_grid
 from .spikes import corrupt_in, count_readouts
 from .time_average import CELLS_TO_VALIDATE, TimeAverage, central_samples
 

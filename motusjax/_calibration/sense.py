@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float, Inexact
 
 from .._core.grid import Grid, centred_grid, nyquist, tiling_grid
 from .._core.image import Image
-from .._core.pooling import Pool, density_weights
+from .._core.pooling import Pool, covered_radius, density_weights
 from .._operator.fourier.grid_transform import GridTransform
 from .._operator.resampling import resample
 from .._operator.sense import sense
@@ -23,8 +23,6 @@ from .time_average import RADIUS, Images, TimeAverage, central_samples
 ALIGNING_COILS = 4
 # Given maps are left as they are if their common factor varies by less than this over the tissue.
 _NEGLIGIBLE = 0.05
-# A ball of k-space is covered if samples fill this share of its cells. Coils make up for the rest.
-_COVERED = 0.8
 # In cycles per field of view, for 2D and 3D.
 _WIDEST = {2: 128.0, 3: 32.0}
 _MOST_SAMPLES = 500_000
@@ -144,15 +142,6 @@ def sense_image(pool: Pool, grid: Grid) -> tuple[Images, Complex[np.ndarray, "*s
 
     image = sense(backproject, np.zeros(voxels.shape, np.complex64), iterations=10, smoothness=0.01)
     return maps, image if voxels.shape == grid.shape else on_grid(image[None], voxels, grid)[0]
-
-
-def covered_radius(pool: Pool, density: Float[np.ndarray, " M"], grid: Grid) -> float:
-    """In cycles/mm."""
-    limits = np.minimum(np.array(grid.shape) // 2, np.ceil(np.abs(pool.trajectory).max() * grid.fov)).astype(int)
-    step, nodes = 1 / grid.fov.max(), centred_grid(2 * limits + 1, 1 / grid.fov).points
-    cells = np.bincount(np.rint(np.linalg.norm(nodes, axis=-1) / step).astype(int).ravel())
-    filled = np.bincount(np.rint(np.linalg.norm(pool.trajectory, axis=1) / step).astype(int), density, len(cells))
-    return float(step * np.flatnonzero(filled[: len(cells)].cumsum() >= _COVERED * cells.cumsum()).max(initial=0))
 
 
 def phase_of(image: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from .arrays import namespace
-from .grid import Grid, anatomical_length
+from .grid import Grid, anatomical_length, centred_grid
 from .kspace import KSpace
 
 Frames = Int[np.ndarray, " n"]
@@ -15,6 +15,8 @@ Frames = Int[np.ndarray, " n"]
 _DENSITY_ITERATIONS = 10
 # Shells are half an octave wide, and the first ends here, in cycles per anatomical length. Saved results rely on it.
 SHELLS, _FIRST_EDGE = 16, 2.0**-4.5
+# A ball of k-space is covered if samples fill this share of its cells. Coils make up for the rest.
+_COVERED = 0.8
 
 
 class Pool(NamedTuple):
@@ -134,3 +136,12 @@ def held_out(
     """
     offset = 0.0 if seed is None else np.random.default_rng(seed).random()
     return ((labels + 1.0) * 2**0.5 + offset) % 1 < share
+
+
+def covered_radius(pool: Pool, density: Float[np.ndarray, " M"], grid: Grid) -> float:
+    """How far out the samples make an image, in cycles/mm."""
+    limits = np.minimum(np.array(grid.shape) // 2, np.ceil(np.abs(pool.trajectory).max() * grid.fov)).astype(int)
+    step, nodes = 1 / grid.fov.max(), centred_grid(2 * limits + 1, 1 / grid.fov).points
+    cells = np.bincount(np.rint(np.linalg.norm(nodes, axis=-1) / step).astype(int).ravel())
+    filled = np.bincount(np.rint(np.linalg.norm(pool.trajectory, axis=1) / step).astype(int), density, len(cells))
+    return float(step * np.flatnonzero(filled[: len(cells)].cumsum() >= _COVERED * cells.cumsum()).max(initial=0))

@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from .._core.arrays import real_dtype
 from .._core.atomic import PathLike, atomic_write
+from .._core.damage import check_hdf5
 from .._core.grid import Grid
 from .._core.image import Geometry, Image, frame_of, in_frame_of_reference
 from .._models.model import Model, rest_parameters
@@ -50,6 +51,13 @@ def opened(path: PathLike) -> Iterator[Any]:
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}: check the path.")
+    damaged = ValueError(f"{path} is damaged, cut short or not a motusjax result: copy or compute it again.")
+    try:
+        check_hdf5(path)
+    except PermissionError:
+        raise
+    except Exception as error:
+        raise damaged from error
     try:
         with h5py.File(path, "r") as file:
             if file.attrs.get("format") != "motusjax":
@@ -59,8 +67,8 @@ def opened(path: PathLike) -> Iterator[Any]:
             yield file
     except PermissionError:
         raise
-    except (OSError, KeyError, RuntimeError) as error:
-        raise ValueError(f"{path} is damaged, cut short or not a motusjax result: copy or compute it again.") from error
+    except (OSError, KeyError, RuntimeError, json.JSONDecodeError, UnicodeError) as error:
+        raise damaged from error
 
 
 def write_arrays(group: Any, parts: Any) -> None:

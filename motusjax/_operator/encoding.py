@@ -1,5 +1,6 @@
 """The forward operator as a linear map of the image, for motion that is given, and its adjoint."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,6 +40,8 @@ from .tissue import TissueVoxels
 _USUAL_REACH = 0.25
 # A traced trajectory may pass the grid's band by this factor, which leaves room for gradient delays.
 _TRACED_BAND = 1.25
+# The finest accuracy that is asked of a product with the maps on a grid, which leaves out their faint fine detail.
+_COIL_GRID_ACCURACY = 1e-4
 # Frames are taken together under `vmap` up to this many voxels in all, which bounds the memory.
 _BATCH_VOXELS = 2**20
 
@@ -196,7 +199,12 @@ class Encoder(eqx.Module):
         extent = tuple((np.abs(voxels.low) + reach).tolist())
         transform, image = Transform(extent, tuple(band.tolist()), accuracy, backend, lattice, 1), None
         if maps is not None:
-            image = image_grid(grid, band + map_band(maps, grid, accuracy), faces, reach)
+            # The coil grid needs the maps' band. Without it, they are taken at each moved voxel.
+            pointwise = is_traced(maps) or accuracy < _COIL_GRID_ACCURACY
+            image = image_grid(
+                grid, nyquist(grid) if pointwise else band + map_band(maps, grid, accuracy), faces, reach
+            )
+            transform = dataclasses.replace(transform, type3_only=pointwise)
             maps = maps_on(maps, grid, image)
         scanner = Scanner(maps, image, grid, faces, voxels.spacing, transform)
         return cls(scanner, motion.model, mask, voxels, motion.grid, conserve)

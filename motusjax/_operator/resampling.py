@@ -79,8 +79,8 @@ def axis_matrix(grid: Grid, onto: Grid, axis: int, faces: tuple[bool, bool]) -> 
 # The grid on which coil maps multiply the body, and the maps on it.
 
 
-# The least band that maps are given, in cycles per field of view.
-_LEAST_CYCLES = 2.0
+# The least band that maps are given, and the band of maps that cannot be inspected, in cycles per field of view.
+_LEAST_CYCLES, _USUAL_CYCLES = 2.0, 6.0
 # The share of the maps' power that may lie beyond their band, over the accuracy. It meets only the body's weak tail.
 _NEGLECTED = 0.3
 # In voxels: how far tissue shows beyond an open face, and the depth over which opposite faces' maps are blended.
@@ -92,8 +92,7 @@ def map_band(maps: Complex[AnyArray, "C *shape"], grid: Grid, accuracy: float) -
     from scipy.fft import dct
 
     if is_traced(maps):
-        # They cannot be inspected, and may hold any detail.
-        return nyquist(grid)
+        return np.minimum(_USUAL_CYCLES / grid.fov, nyquist(grid))
     cycles = []
     for axis in range(grid.ndim):
         lines = tuple(slice(None, None, 1 if other == axis else -(-n // 12)) for other, n in enumerate(grid.shape))

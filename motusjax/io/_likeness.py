@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from .._core.edge_directions import edge_directions
-from .._core.grid import Grid, centred_grid
+from .._core.grid import centred_grid
 from .._core.image import Image
 from .._core.kspace import find_readouts
-from .._core.pooling import Pool, density_weights
+from .._core.pooling import Pool, covered_radius, density_weights
 from .._operator.fourier.grid_transform import GridTransform
 from .._operator.resampling import resample
 from ._scan import Block, Frame
@@ -21,8 +21,6 @@ Axes = tuple[tuple[int, ...], tuple[int, ...]]
 _EDGE_BAND, _LEAST_EDGE_BAND = {2: 24.0, 3: 12.0}, {2: 10.0, 3: 6.0}
 # The largest shift searched, as a share of the widest field of view.
 _EDGE_SHIFT = 0.12
-# A ball of k-space is covered if samples fill this share of its cells. Coils make up for the rest.
-_COVERED = 0.8
 
 # Of the match in k-space.
 _BAND = 8.0  # the radius used, in cycles over the object's width
@@ -52,7 +50,7 @@ def edge_correlations(pool: Pool, reference: Image) -> dict[Axes, float]:
     if not pool.samples.any():
         return {}
     density = density_weights(pool.trajectory * grid.fov, pool.weights)
-    band = min(1.3 * _covered_radius(pool, density, grid), _EDGE_BAND[grid.ndim] / width)
+    band = min(1.3 * covered_radius(pool, density, grid), _EDGE_BAND[grid.ndim] / width)
     if band * width < _LEAST_EDGE_BAND[grid.ndim]:
         return {}
     # Odd, so that reversing an axis keeps its centre.
@@ -91,15 +89,6 @@ def edge_correlations(pool: Pool, reference: Image) -> dict[Axes, float]:
         powers = fft.irfftn(fft.rfftn((turned**2).sum(0), shape) * window, shape)[shifts]
         found[order, flips] = float((products / np.sqrt(np.maximum(powers * (expected**2).sum(), 1e-30))).max())
     return found
-
-
-def _covered_radius(pool: Pool, density: Float[np.ndarray, " M"], grid: Grid) -> float:
-    """How far out the samples make an image, in cycles/mm."""
-    limits = np.minimum(np.array(grid.shape) // 2, np.ceil(np.abs(pool.trajectory).max() * grid.fov)).astype(int)
-    step, nodes = 1 / grid.fov.max(), centred_grid(2 * limits + 1, 1 / grid.fov).points
-    cells = np.bincount(np.rint(np.linalg.norm(nodes, axis=-1) / step).astype(int).ravel())
-    filled = np.bincount(np.rint(np.linalg.norm(pool.trajectory, axis=1) / step).astype(int), density, len(cells))
-    return float(step * np.flatnonzero(filled[: len(cells)].cumsum() >= _COVERED * cells.cumsum()).max(initial=0))
 
 
 # How well k-space samples match a reference that has moved and is seen through unknown coils.

@@ -69,7 +69,6 @@ def structure(path):
 
 
 def result(path):
-    io.describe(path)
     found = mj.load(path)
     return found.motion.parameters, found.reference.array, found.status
 

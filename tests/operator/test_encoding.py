@@ -37,6 +37,8 @@ def test_it_is_the_dense_sum_and_has_its_adjoint(trajectory, backend):
         expected.append([dense_sum(strengths * coil, moved, k) for coil in maps(moved)])
     found = encoding(IMAGE, motion)
     assert relative_error(found, np.array(expected)) < 5e-3
+    traced = jax.jit(lambda operator: operator(IMAGE, motion))(encoding)
+    assert relative_error(traced, np.array(expected)) < 1e-3
     samples = np.random.default_rng(0).normal(size=found.shape) + found / np.abs(found).mean()
     assert np.isclose(np.vdot(samples, found), np.vdot(encoding.adjoint(samples, motion), IMAGE), rtol=1e-3)
 
@@ -64,7 +66,7 @@ def test_it_is_differentiable_and_batched_in_all_its_inputs():
         check = mj.check_gradient(jax.jit(samples), point)
         assert check.passed, check
         batch = jax.tree.map(lambda array: jnp.stack([array, 0.9 * array]), point)
-        assert relative_error(jax.vmap(samples)(batch)[0], samples(point)) < 5e-3
+        assert relative_error(jax.vmap(samples)(batch)[0], samples(point)) < 1e-8
 
 
 def test_what_is_out_of_bounds_is_refused_or_not_a_number():

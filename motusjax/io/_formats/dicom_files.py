@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._core.damage import BoundedFile, require_bytes
 from ..._core.image import frame_digest
-from .._files import BoundedFile, Facts, by, parsing, read_dicom, require_bytes
+from .._files import Facts, by, parsing, read_dicom
 
 # In the order of GE's numbers for them.
 _COMPONENTS = {

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files import by, hdf5_file, is_hdf5_with, parsing, within_file
+from ..._core.damage import within_file
+from .._files import by, hdf5_file, is_hdf5_with, parsing
 from .._readouts import Acquisition, Source, Space, chosen_measurement
 from .._scan import Select
 from .._stack import Stack

@@ -18,9 +18,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.damage import require_bytes
 from ..._fit.result import Result, model_name
 from ..._models.model import is_affine
-from .._files import header_lines, log, missing, parsing, require_bytes
+from .._files import header_lines, log, missing, parsing
 from .._patient import Patient
 from .._stack import Stack, images_last
 from .format import Format

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.damage import BoundedFile, require_bytes, within_file
 from .._arrays import Variables
-from .._files import BoundedFile, hdf5_file, parsing, require_bytes, within_file
+from .._files import hdf5_file, parsing
 from .format import Format
 
 _PIECE = 1 << 22  # values read at a time

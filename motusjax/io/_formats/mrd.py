@@ -12,8 +12,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ..._core.damage import within_file
 from ..._core.image import frame_digest
-from .._files import WarnOnce, by, decoded, hdf5_file, is_hdf5_with, log, parsing, within_file
+from .._files import WarnOnce, by, decoded, hdf5_file, is_hdf5_with, log, parsing
 from .._readouts import COUNTERS, SIEMENS_TICK, Acquisition, Encoding, Ramp, Source, Space, chosen_measurement, flags
 from .._scan import Select
 from .format import Format

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..._core.atomic import PathLike, atomic_write
+from ..._core.damage import require_bytes
 from ..._core.image import Image, require_image
 from ..._fit.result import Result, verdicts
-from .._files import by, log, parsing, require_bytes
+from .._files import by, log, parsing
 from .._patient import Patient
 from .._stack import Stack, images_last
 from .format import Format

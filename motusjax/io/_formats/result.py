@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._fit.result import Result, record_of, result_facts, warning_facts
 from ..._fit.result_file import read_fields
-from .._files import Facts, check_hdf5, damaged, is_hdf5_with, parsing
+from .._files import Facts, damaged, is_hdf5_with
 from .._stack import geometry_facts
 from .format import Format
 
@@ -16,8 +16,6 @@ def _is_result(file: Any) -> bool:
 
 
 def _facts(path: Path) -> Facts:
-    with parsing(path, "HDF5"):
-        check_hdf5(path)
     try:
         result = Result(**read_fields(path, None, approximate=True))
     except (ValueError, TypeError) as error:

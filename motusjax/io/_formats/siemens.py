@@ -14,7 +14,8 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from .._files import BoundedFile, WarnOnce, log, parsing
+from ..._core.damage import BoundedFile
+from .._files import WarnOnce, log, parsing
 from .._readouts import (
     ALSO_IMAGING,
     CALIBRATION,
