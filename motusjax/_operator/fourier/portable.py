@@ -15,16 +15,27 @@ UPSAMPLING = 2.0
 
 @functools.cache
 def _library() -> Any:
-    """nufftax 0.6, with two rules of its primitives mended."""
+    """nufftax 0.6, with two rules of its primitives and the placing of its kernels mended."""
     import nufftax
+    from nufftax.core import spread
     from nufftax.transforms import primitives
 
+    spread.fold_rescale = functools.partial(_in_cells, spread.fold_rescale)
     for ndim in (2, 3):
         for kind in (1, 2, 3):
             primitive = getattr(primitives, f"nufft{ndim}d{kind}_p")
             primitive.def_effectful_abstract_eval(functools.partial(_varying_as_inputs, primitive.abstract_eval))
             batching.primitive_batchers[primitive] = functools.partial(_batched, primitive, ndim, kind)
     return nufftax
+
+
+def _in_cells(fold: Callable[[Array, int], Array], angles: Array, cells: int) -> Array:
+    """Positions on the grid, computed once: XLA does not fuse a matrix product.
+
+    Fused, they are rounded apart for a kernel's cells and for its weights, which moves a point on a node by a cell.
+    """
+    rows = jnp.stack([fold(angles, 1), angles])
+    return jnp.matmul(np.diag([cells, 1]).astype(angles.dtype), rows, precision="highest")[0]
 
 
 def _varying_as_inputs(rule: Callable[..., tuple], *inputs: Any, **options: Any) -> tuple:

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import motusjax as mj
-from motusjax._operator.fourier import finufft
+from motusjax._operator.fourier import finufft, portable
 from motusjax._operator.fourier import transform as sums
 from motusjax._operator.fourier.lattice import find_lattice
 from motusjax._operator.fourier.spectrum import Spectrum
@@ -86,3 +86,13 @@ def test_the_back_end_follows_the_platform(monkeypatch):
             "portable",
         ]
     assert auto.runs_on("tpu", terms=100) == "dense"
+
+
+def test_the_portable_transform_is_right_for_samples_on_the_nodes_of_its_grid():
+    points = mj.Image(np.zeros((20, 24)), (6, 5)).grid.points.reshape(-1, 2).astype(np.float32)
+    strengths = np.exp(-(points**2).sum(1) / 20**2).astype(np.complex64)
+    k = mj.trajectories.golden_angle(4, 16, 8.0).astype(np.float32)
+    found = jax.jit(portable.type3, static_argnums=(3, 4, 5))(
+        strengths[None], 2 * np.pi * points.T, k, 1e-4, (93, 93), (0.104, 0.125)
+    )
+    assert relative_error(found[0], dense_sum(strengths, points, k)) < 1e-4
