@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 _BEST_DEFLATION = 1032  # the most that zlib can shrink anything
+_MOST_UNWRITTEN = 2**30  # bytes of zeros that take no room, as the blank reference of a motion of 640³ voxels does
 
 _ENTRY = 16  # bytes in the header of an HDF5 heap, in that of an object in it, and in a pointer to such an object
 
@@ -53,8 +54,12 @@ class Hdf5Stream(BoundedFile):
 
 def within_file(path: Path, dataset: Any, rows: slice = slice(None)) -> Any:
     """The dataset, once neither it nor a text or readout in these `rows` announces more than the file can hold."""
+    if dataset.file.driver != "fileobj":  # it may lie in another file: see `refers_to_other_files`
+        return dataset
     size, dtype, filtered = path.stat().st_size, dataset.dtype, dataset.id.get_create_plist().get_nfilters() > 0
-    require_bytes(dataset.nbytes if dataset.shape is not None else 0, size, compressed=dataset.chunks is not None)
+    announced = dataset.nbytes if dataset.shape is not None else 0
+    if announced > _MOST_UNWRITTEN or dataset.id.get_storage_size():
+        require_bytes(announced, size, compressed=dataset.chunks is not None)
     _check_fields(dtype)
     if dataset.fletcher32 and not rows.start:  # HDF5 crashes on a chunk that is shorter than its checksum
         dataset.id.chunk_iter(lambda chunk: require_bytes(chunk.size - 4, size))
@@ -86,6 +91,17 @@ def _check_fields(dtype: np.dtype) -> None:
         if offset < end or (end := offset + kind.itemsize) > dtype.base.itemsize:
             raise ValueError("the fields of its records overlap")
         _check_fields(kind)
+
+
+def refers_to_other_files(file: Any) -> bool:
+    """Whether it has external links or virtual datasets, which HDF5 follows only in a file that it opens by name."""
+    import h5py
+
+    def is_elsewhere(name: str, link: Any) -> bool | None:
+        own = isinstance(link, h5py.HardLink) and isinstance(item := file[name], h5py.Dataset)
+        return isinstance(link, h5py.ExternalLink) or (own and (item.is_virtual or bool(item.external))) or None
+
+    return bool(file.visititems_links(is_elsewhere))
 
 
 def check_hdf5(path: Path) -> None:

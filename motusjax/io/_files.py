@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.damage import BoundedFile, Hdf5Stream
+from .._core.damage import BoundedFile, Hdf5Stream, refers_to_other_files
 
 log = logging.getLogger("motusjax")
 
@@ -120,6 +120,9 @@ def hdf5_file(path: Path, kind: str = "HDF5") -> Iterator[Any]:
     with Hdf5Stream(path) as stream:
         with parsing(path, kind):
             file = h5py.File(stream, "r")
+            if refers_to_other_files(file):
+                file.close()
+                file = h5py.File(path, "r")
         with file:
             yield file
 

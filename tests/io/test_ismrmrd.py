@@ -198,3 +198,10 @@ def test_a_file_from_the_ismrmrd_tools(tmp_path, options):
     assert (kspace.samples.shape, kspace.noise.shape) == ((2, 3, 64 * 32), (3, 64))
     expected = scans.signal(mj.Image(phantom * maps[..., 1], spacing), kspace.trajectory)
     np.testing.assert_allclose(kspace.samples[1, 1] * (64 * 32) ** 0.5, expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_a_scan_behind_an_external_link_is_read(tmp_path):
+    write_raw(tmp_path / "scan.h5", HEADER, cartesian_lines(IMAGE))
+    with h5py.File(tmp_path / "link.h5", "w") as file:
+        file["dataset"] = h5py.ExternalLink("scan.h5", "/dataset")
+    assert mismatch(io.read_kspace(tmp_path / "link.h5"), IMAGE) < 1e-4

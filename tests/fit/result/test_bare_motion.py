@@ -53,3 +53,9 @@ def test_a_report_claims_no_check_that_was_not_made(tmp_path, reference):
     page = (tmp_path / "page.html").read_text()
     assert "not compared with any data" in page and "Rotation, degrees" in page
     assert "converged" not in page and "Residual" not in page
+
+
+def test_a_motion_on_a_large_grid_opens_although_its_blank_reference_takes_no_room(tmp_path):
+    grid = mj.Grid((256,) * 3, (1.0,) * 3, (-128.0,) * 3)
+    mj.Motion(mj.Rigid(), np.zeros((1, 6)), grid).save(tmp_path / "motion.h5")
+    assert (tmp_path / "motion.h5").stat().st_size < 20_000 and mj.load(tmp_path / "motion.h5").motion.grid == grid
