@@ -101,7 +101,7 @@ def read_mask(
     If both have a patient geometry the mask may have any grid; otherwise it must have the reference's shape.
 
     Args:
-        path: An image file, or a DICOM RTSTRUCT.
+        path: An image file, or a DICOM RTSTRUCT or SEG.
         reference: The image whose grid the mask is brought to.
         variable: The array in a `.npz` or MATLAB file.
         structure: The name of the structure in an RTSTRUCT that has several.
