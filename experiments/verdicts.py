@@ -146,7 +146,7 @@ def main() -> None:
         frames, silent = (sum(row[key] for row in rows) for key in ("frames", "silent"))
         totals.append({"name": title, "frames": frames, "warned": frames - silent, "silent": silent})
     good, wrong = output.save("totals", totals)
-    # Six and three frames more than the manual's counts.
+    # A few frames more than the manual's counts.
     output.at_most("false alarms, %", 100 * good["warned"] / good["frames"], 2)
     output.at_most("misses, %", 100 * wrong["silent"] / wrong["frames"], 5)
     output.finish()
