@@ -142,6 +142,7 @@ def as_result(problem: Problem, fits: FrameFits, reference: Image | None = None,
         motion, examples = changed(motion, _training=_training(record, fits)), _examples(problem, fits)
     settings = settings_of(problem) | ({"prior": _chosen(problem, fits)} if fits.stiffness is not None else {})
     settings |= {"options": options} if (options := given_options(problem)) else {}
+    settings |= {"unsaved_maps": True} if coils is None and problem.sensitivities is not None else {}
     return Result(motion, *fits[1:7], reference, settings, coils, record, examples)  # type: ignore[call-arg]
 
 

@@ -180,6 +180,10 @@ class Result(eqx.Module):
             )
         if settings["masked"] and self.motion.mask is None and "mask" not in options:
             raise ValueError("The result was fitted with a mask that its release did not save: give it as mask.")
+        if "unsaved_maps" in settings and "sensitivities" not in options:
+            raise ValueError(
+                "The result does not hold the coil maps that its fit was given: give them as sensitivities."
+            )
         if "raw" in settings and coils is not None and coils.sensitivities is not None:
             split = split_shading(reference, coils, None, "given_maps" not in settings["raw"])
             reference, coils = multiplied(reference, split.factor), changed(split.coils, corrections=coils.corrections)

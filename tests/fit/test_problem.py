@@ -91,8 +91,10 @@ def test_a_problem_that_cannot_be_made_says_why():
     again = result.problem(kspace, penalties=Own(2.0))
     assert np.allclose(*(mj.objective(one, result.motion) for one in (problem, again)))
     assert mj.solve(again).settings == result.settings
+    shaded = mj.Problem(SMALL.reference, kspace, mj.Rigid(), sensitivities=np.ones((1, 16, 16)), iterations=0)
     for call, cause in [
         (lambda: result.problem(kspace), "your penalty Own"),
+        (lambda: mj.solve(shaded).problem(kspace), "give them as sensitivities"),
         (lambda: result.problem(kspace[[0, 0]]), "select the same frames"),
         (lambda: mj.Result.from_motion(result.motion).problem(kspace), "motion alone"),
         (lambda: problem.replace(sensitivities=np.ones((1, 16, 16))), "without coil maps"),
