@@ -170,7 +170,8 @@ class Plan:
 
     With `own_penalties` the user gave none, so a fit may change their weights. With `adaptive` it chooses them from the
     data. `fitted_model` is fitted in the place of the problem's, whose parameters must hold its fields exactly.
-    With `binned`, the components of a low-rank series are fitted to bins of like frames.
+    With `binned`, the components of a low-rank series are fitted to bins of like frames. With `component_prior`, the
+    penalties are the prior of such components, which the weights are fitted without.
     """
 
     levels: tuple[Level, ...]
@@ -186,6 +187,7 @@ class Plan:
     adaptive: bool = False
     fitted_model: Model | None = None
     binned: bool = False
+    component_prior: bool = False
 
     @property
     def type3_only(self) -> bool:

@@ -185,7 +185,7 @@ class Problem(eqx.Module):
         if delay is not None:
             found = found._with_delay(delay)
         if penalties is not None:
-            found = changed(found, penalties=checked_penalties(penalties))
+            found = replanned(changed(found, penalties=checked_penalties(penalties)), component_prior=False)
         if sensitivities is not None:
             if self.sensitivities is None:
                 raise ValueError("This Problem was planned without coil maps: build it with sensitivities.")

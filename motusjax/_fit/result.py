@@ -25,7 +25,7 @@ from .._motion.motion import Motion, checked_points, is_plain, motion_facts, not
 from .._posterior.evidence import Example, Record
 from .._posterior.uncertainty import deviations, fitted_errors
 from .._posterior.verdicts import FAILED, UNTROUBLED, Status
-from .problem import Problem, solved_problem
+from .problem import Problem, replanned, solved_problem
 from .result_file import PER_FRAME, Series, read_fields, unfitted_fields, write_fields
 
 
@@ -189,12 +189,15 @@ class Result(eqx.Module):
             reference, coils = multiplied(reference, split.factor), changed(split.coils, corrections=coils.corrections)
         fitted_with = {name: settings[name] for name in ("iterations", "tolerance", "accuracy")}
         fitted_with |= {"levels": len(settings["resolutions"]), "resolution": settings["resolutions"][-1]}
-        if not is_low_rank(self.motion.model):
+        # Weights under given components take Levenberg-Marquardt steps; L-BFGS fits the components of a series.
+        series = is_low_rank(self.motion.model) and settings["optimiser"].endswith("lbfgs")
+        if not series:
             fitted_with["optimiser"] = settings["optimiser"]
         if "penalties" not in options:
             fitted_with["penalties"] = _recorded_penalties(self)
-        options = signal_options(self) | fitted_with | settings.get("options", {}) | options
-        return solved_problem(reference, kspace, self.motion, coils, self.stiffness, options)
+        chosen = signal_options(self) | fitted_with | settings.get("options", {}) | options
+        problem = solved_problem(reference, kspace, self.motion, coils, self.stiffness, chosen)
+        return replanned(problem, component_prior=series and "penalties" not in options)
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file, which `load` opens. A file already at `path` is replaced only once this one is whole."""

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import AnyArray, is_traced, namespace, on_host, real_dtype, squared_modulus
+from .._core.arrays import AnyArray, changed, is_traced, namespace, on_host, real_dtype, squared_modulus
 from .._core.devices import map_frames, outermost
 from .._core.pooling import held_out, mirrored_cells
 from .._core.resources import run_on_threads
@@ -47,6 +47,8 @@ def solve(problem: Problem, *, start: Motion | None = None, devices: Sequence[ja
         devices: Share the frames out between these devices.
     """
     check_orientation(start, _required(problem).reference)
+    if plan_of(problem).component_prior:
+        problem = changed(problem, penalties=(), stiffness=None)
     first = start_parameters(start, problem.model, problem.reference.grid, len(problem.kspace))
     sharing = tuple(devices) if devices else None
     problem = as_run(problem, sharing, len(first), is_traced(problem, first) or not outermost())
@@ -58,7 +60,8 @@ def objective(problem: Problem, parameters: Any) -> Float[Array, " frames"]:
     """What `solve` minimises at its finest level, in mm², for `(frames, ...)` parameters of the problem's model.
 
     `parameters` may also be a `Motion`, whose own model is then used. Its gradient in a low-rank motion holds that
-    in the components and that in the weights.
+    in the components and that in the weights. The penalties of a low-rank result's problem are the prior of its
+    components: they count here, but `solve` fits the weights without them, as the series did.
     """
     plan, grid = plan_of(_required(problem)), problem.reference.grid
     motion = parameters if isinstance(parameters, Motion) else Motion(problem.model, parameters, grid)

@@ -47,7 +47,7 @@ def test_solving_a_results_problem_gives_its_motion(tmp_path):
 def test_a_low_rank_series_is_a_problem_in_its_components_and_weights():
     (phantom, kspace), result = scenes.training(), scenes.result()
     problem, motion = result[:6].problem(kspace[:6]), result.motion[:6]
-    assert gap(mj.solve(problem), result[:6], phantom) < 0.15
+    assert gap(mj.solve(problem), result[:6], phantom) < 0.05
 
     def cost(components, weights):
         model = mj.LowRank(2, count=motion.model.count, components=components)
