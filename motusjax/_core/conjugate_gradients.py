@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .arrays import is_traced, namespace
+from .devices import varying_alike
 
 Vector = Inexact[Any, "*shape"]
 LinearMap = Callable[[Vector], Vector]
@@ -29,7 +31,8 @@ class _State(NamedTuple):
 
 def _start(right: Vector) -> _State:
     xp = namespace(right)
-    return _State(xp.zeros_like(right), right, xp.zeros_like(right), xp.ones((), right.real.dtype))
+    state = _State(xp.zeros_like(right), right, xp.zeros_like(right), xp.ones((), right.real.dtype))
+    return state if xp is np else varying_alike(state)
 
 
 def _step(normal: LinearMap, state: _State, scale: Any, allowed: Callable[[Any], Any]) -> _State:

@@ -69,6 +69,9 @@ def opened(path: PathLike) -> Iterator[Any]:
         raise
     except (OSError, KeyError, RuntimeError, json.JSONDecodeError, UnicodeError) as error:
         raise damaged from error
+    except ValueError as error:
+        # What is built from a damaged value refuses it, and does not know the file.
+        raise error if str(path) in str(error) else ValueError(f"{path} cannot be opened. {error}") from None
 
 
 def write_arrays(group: Any, parts: Any) -> None:

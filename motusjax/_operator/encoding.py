@@ -22,6 +22,7 @@ from .._core.arrays import (
     positive_number,
     real_dtype,
 )
+from .._core.devices import varying_alike
 from .._core.grid import Grid, check_band, check_dimensions, make_grid, nyquist, with_margin
 from .._core.image import Image
 from .._models.affine import Rigid
@@ -221,7 +222,7 @@ class Encoder(eqx.Module):
 
     def with_adjoint(self, image: Complex[Array, "*shape"], frame: Frame) -> tuple[Complex[Array, "C M"], Callable]:
         """The samples, and the map from any samples back to an image."""
-        samples, transposed = jax.vjp(lambda values: self(values, frame), image)
+        samples, transposed = jax.vjp(lambda values: self(values, frame), varying_alike(image, frame, self))
         return samples, lambda values: transposed(values.conj().astype(samples.dtype))[0].conj()
 
     def frame_bytes(self, samples: int) -> int:
@@ -270,7 +271,8 @@ def band_for(trajectory: Float[np.ndarray, "... d"], grid: Grid) -> Float[np.nda
 
 def summed_over_frames(function: Callable[[Any], Array], frames: Any, like: Array) -> Array:
     """One frame at a time, so that memory never holds an image for each."""
-    return jax.lax.scan(lambda total, frame: (total + function(frame), None), jnp.zeros_like(like), frames)[0]
+    zeros = varying_alike(jnp.zeros_like(like), jax.eval_shape(function, jax.tree.map(lambda x: x[0], frames)))
+    return jax.lax.scan(lambda total, frame: (total + function(frame), None), zeros, frames)[0]
 
 
 @eqx.filter_jit
@@ -284,6 +286,6 @@ def _encoded(encoder: Encoder, frames: Frame, factors: Array, image: AnyArray) -
 
 @eqx.filter_jit
 def _adjoint(encoder: Encoder, frames: Frame, factors: Array, samples: AnyArray) -> Complex[Array, "*shape"]:
-    blank = jnp.zeros(encoder.scanner.grid.shape, complex_dtype())
+    blank = varying_alike(jnp.zeros(encoder.scanner.grid.shape, complex_dtype()), samples)
     items = (frames, samples * factors[:, None, None])
     return summed_over_frames(lambda item: encoder.with_adjoint(blank, item[0])[1](item[1]), items, blank)

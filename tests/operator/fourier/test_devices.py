@@ -24,7 +24,7 @@ def run_alone(job):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("job", ["sharded_signal", "sharded_solve"])
+@pytest.mark.parametrize("job", ["sharded_signal", "sharded_adjoint", "sharded_solve"])
 def test_values_and_gradients_are_right_inside_a_plain_shard_map(job):
     run_alone(job)
 

@@ -52,6 +52,18 @@ def sharded_signal():
         assert_alike(with_gradients(sharded, *inputs[:2]), expected, 2e-3)
 
 
+def sharded_adjoint():
+    """Each device gets the adjoint of its own frame, not the sum over all devices."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    mesh, rng = Mesh(np.array(jax.devices()), ("frames",)), np.random.default_rng(0)
+    grid, k = mj.Image(np.ones((8, 9)), 15.0).grid, rng.uniform(-0.03, 0.03, (40, 2))
+    samples, split = rng.normal(size=(2, 1, 40)).astype(np.complex64), PartitionSpec("frames")
+    encoding = mj.Encoding(grid, k)
+    sharded = jax.shard_map(lambda values: encoding.adjoint(values)[None], mesh=mesh, in_specs=split, out_specs=split)
+    expected = samples[:, 0] @ np.exp(2j * np.pi * k @ grid.points.reshape(-1, 2).T)
+    assert_alike(jax.jit(sharded)(samples).reshape(2, -1), expected, 2e-3)
+
+
 def sharded_solve():
     jax.config.update("jax_num_cpu_devices", 2)
     mesh, split = Mesh(np.array(jax.devices()), ("frames",)), PartitionSpec("frames")
