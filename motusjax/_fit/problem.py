@@ -70,7 +70,7 @@ class Problem(eqx.Module):
         accuracy: Their relative error.
 
     Attributes:
-        stiffness: Factors on the built-in penalties, as in `Result.stiffness`, or None. `Result.problem` sets them.
+        stiffness (array or None): Factors on the built-in penalties, as in `Result.stiffness`, set by `Result.problem`.
     """
 
     reference: Image
