@@ -94,7 +94,7 @@ def _same_voxels(reference: Image, voxels: np.ndarray) -> bool:
 
 
 def new_series(source: Any, **attributes: Any) -> Any:
-    """A series of this program's in the study of the header `source`."""
+    """The first instance of a new series in the study of the header `source`."""
     from pydicom import uid
 
     file, now = item(**dict.fromkeys(_INHERITED, "")), datetime.datetime.now()
@@ -106,6 +106,8 @@ def new_series(source: Any, **attributes: Any) -> Any:
     file.update(
         item(
             SeriesInstanceUID=uid.generate_uid(None),
+            SOPInstanceUID=uid.generate_uid(None),
+            InstanceNumber=1,
             Manufacturer="The motusjax developers",
             ManufacturerModelName="motusjax",
             DeviceSerialNumber="0",
@@ -279,10 +281,8 @@ def dose_header(dicom: PathLike | Sequence[PathLike]) -> Any:
     file = new_series(
         first,
         SOPClassUID=uid.RTDoseStorage,
-        SOPInstanceUID=uid.generate_uid(None),
         Modality="RTDOSE",
         SeriesNumber=9003,
-        InstanceNumber=1,
         SeriesDescription="motusjax dose, research use only",
         OperatorsName="",
         DoseComment="Research use only",

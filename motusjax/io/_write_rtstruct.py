@@ -290,10 +290,8 @@ def _structure_set(source: StructureSource, rois: list[_Roi]) -> Any:
     file = new_series(
         source.header,
         SOPClassUID=uid.RTStructureSetStorage,
-        SOPInstanceUID=uid.generate_uid(None),
         Modality="RTSTRUCT",
         SeriesNumber=9002,
-        InstanceNumber=1,
         SeriesDescription="motusjax moved structures, research use only",
         OperatorsName="",
         StructureSetLabel="RESEARCH ONLY",
