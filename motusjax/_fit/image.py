@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from .._calibration.calibrate import calibrate, calibrate_one_channel
 from .._calibration.corrections import Coils
 from .._core.arrays import (
     AnyArray,
+    changed,
     choice,
     complex_dtype,
     is_traced,
@@ -25,12 +27,12 @@ from .._core.arrays import (
     whole_number,
 )
 from .._core.checks import checked_mask, checked_sensitivities
-from .._core.devices import on_device, outermost, quick_jit
+from .._core.devices import has_accelerator, on_device, outermost, quick_jit
 from .._core.grid import Grid, bounded_grid, check_band, check_dimensions, nyquist, within
 from .._core.image import Image, require_image, same_axes
 from .._core.kspace import KSpace, require_kspace
 from .._core.pooling import Frames, Pool, bin_frames, density_weights, pooled
-from .._core.resources import cpu_cores, memory_limit, progress_bar, require_memory, run_on_threads
+from .._core.resources import cpu_cores, memory_limit, one_blas_thread, progress_bar, require_memory, run_on_threads
 from .._models.field import CONSERVED
 from .._motion.motion import Motion, flat_parameters, has_field_of_view, require_motion
 from .._operator.encoding import (
@@ -43,13 +45,15 @@ from .._operator.encoding import (
     reach_for,
     summed_over_frames,
 )
+from .._operator.fourier.grid_transform import find_planes
 from .._operator.fourier.transform import BACKENDS
+from .._operator.normal import NormalOperator
 from .._operator.resampling import EDGES, open_faces, resample
 from .._operator.sense import Backprojection, ComplexImage, sense, sense_preconditioner
 from .._operator.signal import transform_accuracy
 
-# Iterations end once a step would change the image by less than this share.
-_TOLERANCE = 2e-3
+# The samples of each coil that are mixed at once, and that share one transform. They bound the memory.
+_BLOCK_SAMPLES, _PIECE_SAMPLES = 2**18, 2**21
 
 
 def reconstruct_image(
@@ -113,88 +117,254 @@ def reconstruct_image(
     if is_traced(kspace, coils) and motion is not None and edges == "auto":
         raise TypeError("Traced samples or maps cannot show where the body is cut: give edges='open' or 'closed'.")
 
-    # What is not traced is worked out at once, even under a caller's `jit`.
-    with contextlib.nullcontext() if outermost() else jax.ensure_compile_time_eval():
-        scan = _Scan.normalised(*_virtual_coils(blank, kspace, coils, correct), grid)
-        image = np.zeros(grid.shape, complex_dtype())
-        image = image if start is None else (start.array / scan.unit).astype(complex_dtype())
-        options = EncodingOptions(open_faces(image, "closed"), conserve, backend, transform_accuracy(None, 1e-3))
-        if motion is None:
-            backproject = _backprojection(scan, at_rest(grid), [np.arange(len(kspace))], None, options)
-        else:
-            rough = _rough_image(scan, image, weight, options)
-            alone = is_traced(motion, rough)
-            sets = list(np.arange(len(motion))[:, None]) if alone else similar_frames(motion, rough, grid, groups)
-            backproject = _backprojection(scan, motion, sets, moving, options._replace(faces=open_faces(rough, edges)))
-
+    with _at_once():
+        coils = _calibration(blank, kspace, coils, correct)
+        scan = Scan.of(kspace, coils, None if coils is None else coils.sensitivities, grid)
     with progress_bar(iterations + 1, "iteration", progress, "Image") as bar:
-
-        def counted(values: ComplexImage, share: float) -> ComplexImage:
-            bar.update()
-            return backproject(values, share)
-
-        image = sense(counted, image, iterations, weight, power=scan.power, tolerance=_TOLERANCE)
+        options = ImageOptions(moving, conserve, edges, backend, weight, iterations, groups)
+        image = solve_image(scan, motion, None if start is None else start.array, options, bar.update)
         bar.update(bar.total - bar.n)
-    return Image(image * scan.unit, blank.spacing, blank.geometry)
+    return Image(image, blank.spacing, blank.geometry)
 
 
-class _Scan(NamedTuple):
-    """Samples and maps, scaled so that the normal operator is of about unit size. `unit` scales the image back."""
+class ImageOptions(NamedTuple):
+    """Those of `reconstruct_image`. Iterations end once a step would change the image by the share `tolerance`."""
+
+    mask: Float[AnyArray, "*shape"] | None = None
+    conserve: str = "brightness"
+    edges: str = "auto"
+    backend: str = "auto"
+    smoothness: float = 0.01
+    iterations: int = 12
+    groups: int | None = None
+    most_groups: int = 48
+    tolerance: float = 2e-3
+    accuracy: float = 1e-3
+
+
+class Scan(NamedTuple):
+    """The samples and maps of an image on `grid`, scaled so that the normal operator is of about unit size.
+
+    The channels of `kspace` are mixed by `coils` for a few frames at a time, so the scan is never held twice. Its
+    weights are the inverse of the samples' density. The samples are scaled by `gain`, and `unit` scales the image back.
+    """
 
     kspace: KSpace
+    coils: Coils | None
     maps: Complex[AnyArray, "C *shape"] | None
     power: Float[AnyArray, "*shape"] | float
+    gain: Float[Any, ""]
     unit: Float[Any, ""]
     grid: Grid
 
     @classmethod
-    def normalised(cls, kspace: KSpace, maps: Complex[AnyArray, "C *shape"] | None, grid: Grid) -> "_Scan":
-        sample_scale, map_scale, power = namespace(kspace.samples).abs(kspace.samples).max(), 1.0, 1.0
+    def of(
+        cls,
+        kspace: KSpace,
+        coils: Coils | None,
+        maps: Inexact[AnyArray, "C *shape"] | None,
+        grid: Grid,
+        used: Frames | None = None,
+    ) -> "Scan":
+        """Of the frames `used`, by default all."""
+        sample_scale, map_scale, power = _largest(kspace.samples), 1.0, 1.0
+        if coils is not None:
+            sample_scale = sample_scale * _largest(coils.mixing)
         if maps is not None:
-            xp = namespace(maps)
-            largest = xp.abs(maps).max()
-            power = squared_modulus(maps / largest).sum(0)
+            xp, largest = namespace(maps), _largest(maps)
+            power = sum(squared_modulus(one / largest) for one in maps)
             typical = xp.nanmedian(xp.where(power > 0, power, np.nan))
             power, map_scale = power / typical, largest * typical**0.5
-            maps = (maps / map_scale).astype(complex_dtype())
-        unit = sample_scale / map_scale / grid.size
-        scaled = KSpace(kspace.samples / sample_scale * grid.size, kspace.trajectory, weights=kspace.weights)
-        return cls(scaled, maps, power, unit, grid)
+            maps = (maps / map_scale).astype(complex_dtype(), copy=False)
+        weights = _density(kspace, grid, np.arange(len(kspace)) if used is None else used)
+        gain = grid.size / sample_scale
+        return cls(changed(kspace, weights=weights), coils, maps, power, gain, 1 / (gain * map_scale), grid)
+
+    def pool(self, frames: Frames) -> Pool:
+        """The virtual coils' weighted samples of those frames, within the band."""
+        parts = []
+        for block in np.array_split(frames, min(len(frames), 1 + self.size(frames) // _BLOCK_SAMPLES)):
+            part = pooled(self.kspace[block] if self.coils is None else self.coils.mix(self.kspace[block]))
+            parts.append(part._replace(samples=(part.samples * self.gain).astype(complex_dtype())))
+        samples, trajectories, weights = zip(*parts, strict=True)
+        pool = Pool(namespace(samples).concatenate(samples, 1), np.concatenate(trajectories), np.concatenate(weights))
+        inside = within(pool.trajectory, tuple(nyquist(self.grid)))
+        return pool if inside.all() else pool.where(inside)
+
+    def size(self, frames: Frames) -> int:
+        """At most so many samples are in the pool of those frames."""
+        return self.kspace.samples.shape[-1] * (1 if self.kspace.trajectory.ndim == 2 else len(frames))
+
+    def with_weight(self, frames: Frames) -> Frames:
+        return frames[np.asarray(self.kspace.weights).any(1)[frames]]
 
 
-def _rough_image(scan: _Scan, start: ComplexImage, smoothness: float, options: EncodingOptions) -> ComplexImage:
+def solve_image(
+    scan: Scan, motion: Motion | None, start: ComplexImage | None, options: ImageOptions, advance: Callable[[], Any]
+) -> ComplexImage:
+    """CG-SENSE with the motion in the encoding. `advance` is called after each pass over the samples."""
+    grid, frames = scan.grid, scan.with_weight(np.arange(len(scan.kspace)))
+    image = np.zeros(grid.shape, complex_dtype()) if start is None else (start / scan.unit).astype(complex_dtype())
+    accuracy, closed = transform_accuracy(None, options.accuracy), ((False, False),) * grid.ndim
+    encoding = EncodingOptions(closed, options.conserve, options.backend, accuracy)
+    with _at_once():
+        if motion is None:
+            backproject = _backprojection(scan, None, [frames], None, encoding)
+        else:
+            rough = image if known_true(image.any()) else _gridded(scan, frames, options.smoothness, encoding)
+            if is_traced(motion, rough):
+                sets = list(frames[:, None])
+            else:
+                alike = similar_frames(motion[frames], rough, grid, options.groups, options.most_groups)
+                sets = [frames[members] for members in alike]
+            encoding = encoding._replace(faces=open_faces(rough, options.edges))
+            backproject = _backprojection(scan, motion, sets, options.mask, encoding)
+
+    def counted(values: ComplexImage, share: float) -> ComplexImage:
+        found = backproject(values, share)
+        advance()
+        return found
+
+    image = sense(counted, image, options.iterations, options.smoothness, power=scan.power, tolerance=options.tolerance)
+    return image * scan.unit
+
+
+def _at_once() -> contextlib.AbstractContextManager:
+    """What is not traced is worked out at once, even under a caller's `jit`."""
+    return contextlib.nullcontext() if outermost() else jax.ensure_compile_time_eval()
+
+
+def _largest(values: Inexact[AnyArray, "n *rest"]) -> Float[Any, ""]:
+    """The largest magnitude, without a copy of a whole scan."""
+    return jnp.abs(values).max() if is_traced(values) else max(float(np.abs(part).max()) for part in values)
+
+
+def _density(kspace: KSpace, grid: Grid, used: Frames) -> Float[np.ndarray, "frames M"]:
+    """The share of the image's k-space that each sample stands for. It is zero outside the band and the `used` frames.
+
+    It is found for each partition of a stack on its own, and once for partitions that are sampled alike.
+    """
+    k, weights = np.asarray(kspace.trajectory), np.zeros(kspace.samples[:, 0].shape, np.float32)
+    given = 1 if kspace.weights is None else np.asarray(kspace.weights)[used] / np.max(kspace.weights, initial=1e-300)
+    weights[used] = given
+    weights *= within(k, tuple(nyquist(grid)))
+    if not weights.any() or known_true(~_has_signal(kspace.samples, weights)):
+        raise ValueError("No sample with signal and weight lies in the image's band: check the weights and the units.")
+    # Frames that share a trajectory share each sample's cell.
+    total = weights.sum(0) if k.ndim == 2 else weights.reshape(-1)
+    kept, shares = total > 0, np.zeros_like(total)
+    angles = k.reshape(-1, grid.ndim)[kept].T * (2 * np.pi * np.array(grid.spacing, np.float32))[:, None]
+    to_cycles, own = (np.array(grid.shape) / (2 * np.pi)).astype(np.float32), total[kept]
+    if (planes := find_planes(angles, grid.shape, 1e-3)) is None:
+        found = density_weights(angles.T * to_cycles, own)
+    else:
+        found, last = np.empty_like(own), None
+        across = density_weights(planes.angles[:, None] * to_cycles[planes.axis], np.ones(len(planes.angles)))
+        others = [axis for axis in range(grid.ndim) if axis != planes.axis]
+        for members, thickness in zip(planes.members, across, strict=True):
+            plane = (angles[np.ix_(others, members)].T * to_cycles[others], own[members])
+            if last is None or not all(map(np.array_equal, plane, last)):
+                last, in_plane = plane, density_weights(*plane)
+            found[members] = thickness * in_plane
+    shares[kept] = found / own / grid.size
+    return weights * shares.reshape(k.shape[:-1])
+
+
+def _has_signal(samples: Inexact[AnyArray, "frames C M"], weights: Float[np.ndarray, "frames M"]) -> Any:
+    if is_traced(samples):
+        return np.True_
+    return np.bool_(any(np.any(frame, where=own > 0) for frame, own in zip(np.asarray(samples), weights, strict=True)))
+
+
+def _gridded(scan: Scan, frames: Frames, smoothness: float, options: EncodingOptions) -> ComplexImage:
     """Enough to see where the body is."""
-    if known_true(start.any()):
-        return start
-    backproject = _backprojection(scan, at_rest(scan.grid), [np.arange(len(scan.kspace))], None, options)
-    gridded = backproject(np.zeros(scan.grid.shape, complex_dtype()), 1.0)
+    gridded = _backprojection(scan, None, [frames], None, options)(np.zeros(scan.grid.shape, complex_dtype()), 1.0)
     return sense_preconditioner(scan.power, smoothness, scan.grid.ndim) * gridded
 
 
 def _backprojection(
-    scan: _Scan, motion: Motion, sets: list[Frames], mask: Float[AnyArray, "*shape"] | None, options: EncodingOptions
+    scan: Scan,
+    motion: Motion | None,
+    sets: list[Frames],
+    mask: Float[AnyArray, "*shape"] | None,
+    options: EncodingOptions,
 ) -> Backprojection:
-    """The samples of each set of frames are seen at its mean motion. A motion of one frame serves for all."""
-    sets, pools = _pools(scan.kspace, sets, scan.grid)
-    if len(motion) > 1:
+    """The samples of each set of frames are seen at its mean motion."""
+    if motion is not None:
         parameters, shift = jax.tree.map(
             lambda values: namespace(values).stack([values[frames].mean(0) for frames in sets]),
             (flat_parameters(motion), motion.shift),
         )
         motion = Motion(motion.model, parameters, motion.grid, shift=shift)
-    grid, longest = scan.grid, max(len(pool.weights) for pool in pools)
-    k = np.concatenate([pool.trajectory for pool in pools])
-    reach, band = reach_for(motion, grid), band_for(k, grid)
-    encoder = on_device(Encoder.planned(grid, k, scan.maps, motion, mask, options, reach, band))
-    require_memory(
-        needed := encoder.frame_bytes(longest), "The image", "use fewer virtual coils or a coarser field of view"
-    )
-    workers = int(np.clip(memory_limit() / 2 / needed, 1, cpu_cores()))
+    compiled = functools.cache(lambda: _compiled_backprojection(scan, motion, sets, mask, options))
+    shortcut = options.backend == "auto" and real_dtype() == np.float32 and not has_accelerator()
+    if not shortcut or is_traced(scan, motion, mask):
+        return compiled()
+    on_host = _host_backprojection(scan, motion, sets, mask, options)
+
+    def backproject(image: ComplexImage, share: float) -> ComplexImage:
+        if not is_traced(image):
+            with _at_once():
+                return on_host(np.asarray(image), share)
+        with _at_once():
+            traceable = compiled()
+        return traceable(image, share)
+
+    return backproject
+
+
+def _host_backprojection(
+    scan: Scan,
+    motion: Motion | None,
+    sets: list[Frames],
+    mask: Float[AnyArray, "*shape"] | None,
+    options: EncodingOptions,
+) -> Backprojection:
+    """Samples are read in the one pass that needs them. The other passes keep only their positions and weights."""
+    maps, moving = (None if array is None else np.asarray(array) for array in (scan.maps, mask))
+    normal = NormalOperator(scan.grid, maps, motion, moving, options)
+    # Large sets are cut, so that memory is bounded and every core has work. A piece costs a transform of the image.
+    most = max(min(_PIECE_SAMPLES, sum(map(scan.size, sets)) // cpu_cores() + 1), scan.grid.size)
+    pieces = [
+        (state, part)
+        for state, frames in enumerate(sets)
+        for part in np.array_split(frames, min(len(frames), -(-scan.size(frames) // most)))
+    ]
+    pieces.sort(key=lambda piece: -len(piece[1]))
+    workers = _workers(normal.bytes_needed(1 if maps is None else len(maps), scan.size(pieces[0][1])))
+    sampling: dict[int, Pool] = {}
+
+    def backproject(image: ComplexImage, share: float) -> ComplexImage:
+        def one(index: int) -> ComplexImage:
+            state, frames = pieces[index]
+            pool = scan.pool(frames) if share or index not in sampling else sampling[index]
+            sampling[index] = pool._replace(samples=np.empty((0, len(pool.weights)), np.complex64))
+            return normal(image, state, pool, share) if len(pool.weights) else 0
+
+        with one_blas_thread():
+            return _summed(one, len(pieces), workers) + np.zeros_like(image)
+
+    return backproject
+
+
+def _compiled_backprojection(
+    scan: Scan,
+    motion: Motion | None,
+    sets: list[Frames],
+    mask: Float[AnyArray, "*shape"] | None,
+    options: EncodingOptions,
+) -> Backprojection:
+    """By the `Encoder`, on any device and under any transformation."""
+    grid, pools, states = scan.grid, [scan.pool(frames) for frames in sets], motion or at_rest(scan.grid)
+    longest, k = max(len(pool.weights) for pool in pools), np.concatenate([pool.trajectory for pool in pools])
+    reach, band = reach_for(states, grid), band_for(k, grid)
+    encoder = on_device(Encoder.planned(grid, k, scan.maps, states, mask, options, reach, band))
+    workers = _workers(encoder.frame_bytes(longest))
 
     def item(index: int, count: int) -> tuple[Frame, Any, Any]:
         samples, trajectory, weights = pools[index].padded(count)
-        frame = jax.tree.map(lambda array: array[0], Frame.of(motion[index], trajectory, 1))
-        return frame, samples.astype(complex_dtype()), weights.astype(real_dtype())
+        frame = jax.tree.map(lambda array: array[0], Frame.of(states[index], trajectory, 1))
+        return frame, samples, weights.astype(real_dtype())
 
     @functools.cache
     def separate() -> list[Any]:
@@ -204,21 +374,26 @@ def _backprojection(
 
     def backproject(image: ComplexImage, share: float) -> ComplexImage:
         values, factor = image.astype(complex_dtype()), np.asarray(share, real_dtype())
-        if is_traced(image, scan, motion) or not outermost():
+        if is_traced(image, scan, states) or not outermost():
             items = jax.tree.map(lambda *arrays: jnp.stack(arrays), *(item(n, longest) for n in range(len(pools))))
             found = summed_over_frames(lambda one: _backprojected(encoder, values, factor, *one), items, values)
-            return found * jnp.where((distance_outside(motion, grid) <= reach).all(), 1, np.nan)
-        placed, total = jax.device_put(values), np.zeros(image.shape, complex_dtype())
-
-        def one(item: tuple) -> ComplexImage:
-            return np.asarray(_backprojected(encoder, placed, factor, *item))
-
-        # A few at a time, so that memory never holds an image for each pool.
-        for first in range(0, len(pools), 2 * workers):
-            total += sum(run_on_threads(one, separate()[first : first + 2 * workers], workers))
-        return total
+            return found * jnp.where((distance_outside(states, grid) <= reach).all(), 1, np.nan)
+        placed, items = jax.device_put(values), separate()
+        return _summed(lambda n: np.asarray(_backprojected(encoder, placed, factor, *items[n])), len(items), workers)
 
     return backproject
+
+
+def _workers(needed: float) -> int:
+    """How many sets of frames, each of which needs so many bytes, are taken at once."""
+    require_memory(needed, "The image", "use fewer virtual coils or a coarser field of view")
+    return int(np.clip(memory_limit() / 2 / needed, 1, cpu_cores()))
+
+
+def _summed(term: Callable[[int], ComplexImage], count: int, workers: int) -> ComplexImage:
+    """In a fixed order, and a few at a time, so that memory never holds an image for each term."""
+    batches = (range(first, min(first + 4 * workers, count)) for first in range(0, count, 4 * workers))
+    return sum(sum(run_on_threads(term, batch, workers)) for batch in batches)
 
 
 @quick_jit
@@ -258,35 +433,16 @@ def _check_inputs(grid: Grid, kspace: KSpace, motion: Motion | None, start: Imag
         raise ValueError("motion has another field of view than the image: use the motion of this scan.")
 
 
-def _virtual_coils(
-    blank: Image, kspace: KSpace, coils: Coils | None, correct: bool
-) -> tuple[KSpace, Complex[AnyArray, "C *shape"] | None]:
+def _calibration(blank: Image, kspace: KSpace, coils: Coils | None, correct: bool) -> Coils | None:
     if coils is None and kspace.coils > 1:
-        coils = calibrate(blank, kspace, correct=correct)
-    elif coils is None and correct:
-        coils = calibrate_one_channel(blank, kspace)
+        return calibrate(blank, kspace, correct=correct)
     if coils is None:
-        return kspace, None
+        return calibrate_one_channel(blank, kspace) if correct else None
     if not isinstance(coils, Coils):
         raise TypeError(
             f"coils must come from motusjax.coils.calibrate, which also takes maps, not {type(coils).__name__}."
         )
-    mixed = coils.mix(kspace)
-    maps = checked_sensitivities(coils.sensitivities, blank, mixed)
-    return mixed, maps
-
-
-def _pools(kspace: KSpace, sets: list[Frames], grid: Grid) -> tuple[list[Frames], list[Pool]]:
-    """The sets of frames that have samples in the band, and those samples, weighted by the density of them all."""
-    pools = [pooled(kspace[frames]) for frames in sets]
-    pools = [pool.where(within(pool.trajectory, tuple(nyquist(grid)))) for pool in pools]
-    if all(not pool.samples.size or known_true(~pool.samples.any()) for pool in pools):
-        raise ValueError("No sample with signal and weight lies in the image's band: check the weights and the units.")
-    cycles = np.concatenate([pool.trajectory for pool in pools]) * grid.fov
-    density = density_weights(cycles, np.concatenate([pool.weights for pool in pools])) / grid.size
-    shares = np.split(density, np.cumsum([len(pool.weights) for pool in pools]))
-    kept = [index for index, pool in enumerate(pools) if len(pool.weights)]
-    return [sets[index] for index in kept], [pools[index]._replace(weights=shares[index]) for index in kept]
+    return changed(coils, sensitivities=checked_sensitivities(coils.sensitivities, blank, coils.mix(kspace[:1])))
 
 
 # Frames whose motion is alike enough to share one transform.
@@ -294,19 +450,19 @@ def _pools(kspace: KSpace, sets: list[Frames], grid: Grid) -> tuple[list[Frames]
 
 # The root-mean-square distance of tissue from its group's mean position that is accepted, in voxels.
 _BLUR = 0.07
-_MOST_GROUPS, _MOST_POINTS = 48, 400
+_MOST_POINTS = 400
 
 
 def similar_frames(
-    motion: Motion, image: Inexact[np.ndarray, "*shape"], grid: Grid, groups: int | None
+    motion: Motion, image: Inexact[np.ndarray, "*shape"], grid: Grid, groups: int | None, most: int
 ) -> list[Frames]:
-    """`groups` bins of frames that move the tissue alike, or by default as many as make the blur negligible."""
+    """`groups` bins of frames that move the tissue alike, or else up to `most` that make the blur negligible."""
     if groups is not None and groups >= len(motion):
         return list(np.arange(len(motion))[:, None])
     points = _tissue(image, grid)
     moves = (np.asarray(motion.transform(points)) - points).astype(float) / grid.spacing
     moves = moves.reshape(len(motion), -1) / np.sqrt(len(points))
-    labels = bin_frames(moves, groups or _MOST_GROUPS, np.ones(len(motion)), 1e-4 if groups else _BLUR)
+    labels = bin_frames(moves, groups or most, np.ones(len(motion)), 1e-4 if groups else _BLUR)
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 

@@ -37,7 +37,8 @@ def select_samples(kspace: KSpace, level: Level, grid: Grid, ramp: bool) -> Samp
     order = xp.argsort(weights == 0, axis=1, stable=True)[:, : level.count]
     weights = xp.take_along_axis(weights, order, 1)
     k = xp.take_along_axis(k, order[..., None], 1)
-    k = xp.where(weights[..., None] > 0, k, k[:, :1])
+    # Padding must lie within the band too, also in a frame that has no sample there.
+    k = xp.where(weights[..., None] > 0, k, k[:, :1] * (weights[:, :1, None] > 0))
     values, outside = (
         None if array is None else xp.take_along_axis(array, order[:, None], 2) / sample_scales(kspace)[:, None, None]
         for array in (kspace.samples, outside_samples(kspace))

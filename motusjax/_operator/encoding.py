@@ -234,10 +234,13 @@ class Encoder(eqx.Module):
 
     def _continued(self, image: Array) -> Array:
         """`image` with its outermost voxels repeated beyond the open faces, as the fit has it."""
-        grid = self.scanner.grid
-        before = np.rint(np.subtract(grid.origin, self.voxels.origin) / grid.spacing).astype(int)
-        after = np.subtract(self.voxels.shape, grid.shape) - before
-        return jnp.pad(image, list(zip(before, after, strict=True)), "edge")
+        return jnp.pad(image, margins(self.scanner.grid, self.voxels), "edge")
+
+
+def margins(grid: Grid, voxels: Grid) -> list[tuple[int, int]]:
+    """How many of `voxels`, which continue `grid` beyond its open faces, lie before and after it on each axis."""
+    before = np.rint(np.subtract(grid.origin, voxels.origin) / grid.spacing).astype(int)
+    return list(zip(before, np.subtract(voxels.shape, grid.shape) - before, strict=True))
 
 
 def at_rest(grid: Grid) -> Motion:
@@ -256,11 +259,15 @@ def reach_for(motion: Motion, grid: Grid) -> float:
     """In mm, rounded up so that like motions share a compiled program."""
     if is_traced(beyond := distance_outside(motion, grid)):
         return _USUAL_REACH * grid.fov.max()
-    if not (farthest := float(beyond.max())) <= grid.fov.max():
-        raise ValueError(f"The motion reaches {farthest:.4g} mm beyond the field of view: check that it is in mm.")
+    check_reach(farthest := float(beyond.max()), grid)
     step = 0.1 * grid.fov.max()
     # With room for what the probes miss.
     return step * np.ceil(1.2 * max(farthest, 0) / step + 0.01)
+
+
+def check_reach(farthest: float, grid: Grid) -> None:
+    if not farthest <= grid.fov.max():
+        raise ValueError(f"The motion reaches {farthest:.4g} mm beyond the field of view: check that it is in mm.")
 
 
 def band_for(trajectory: Float[np.ndarray, "... d"], grid: Grid) -> Float[np.ndarray, " d"]:

@@ -104,7 +104,7 @@ def map_band(maps: Complex[AnyArray, "C *shape"], grid: Grid, accuracy: float) -
     return np.minimum(rounded / grid.fov, nyquist(grid))
 
 
-def image_grid(grid: Grid, band: Float[np.ndarray, " d"], faces: Faces, reach: float) -> Grid:
+def image_grid(grid: Grid, band: Float[np.ndarray, " d"], faces: Faces, reach: np.ndarray | float) -> Grid:
     """A periodic grid that holds `band` cycles/mm, and tissue up to `reach` mm beyond a closed face."""
     from scipy.fft import next_fast_len
 

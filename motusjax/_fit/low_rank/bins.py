@@ -14,12 +14,11 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from ..._core.arrays import complex_dtype, real_dtype
-from ..._core.devices import Workers
 from ..._core.grid import Grid
 from ..._core.pooling import bin_frames
 from ..._operator.data_term import Samples
 from .response import Response
-from .weights import FrameResiduals, Weights, in_chunks
+from .weights import FrameResiduals, Weights
 
 
 class Cells(NamedTuple):
@@ -73,7 +72,6 @@ def pool(
     found: FrameResiduals,
     weights: Weights,
     count: int,
-    workers: Workers,
     folded: Bool[np.ndarray, " frames"] | bool = False,
 ) -> Bins:
     """Bin the frames by `weights`, which may belong to other components than `found` and `response` do."""
@@ -91,7 +89,7 @@ def pool(
 
     k = means(np.asarray(samples.trajectory)).astype(real_dtype())
     centres = members.T @ found.weights / totals[:, None]
-    (modelled,) = in_chunks(response, k, workers, lambda expansion, rows: (expansion(centres[rows])[:, 0],))
+    modelled = response.samples(k, centres)
     residual = found.residual.swapaxes(1, 2)
     mean_residual = (means(residual.real) + 1j * means(residual.imag)).swapaxes(1, 2).astype(complex_dtype())
     roots = np.sqrt(mass.reshape(count, -1) / totals[:, None]).astype(real_dtype())

@@ -14,6 +14,7 @@ from ..._core.arrays import AnyArray, along_axes, namespace, real_dtype
 from ..._core.devices import Workers, quick_jit
 from ..._core.grid import Grid, tiling_grid
 from ..._core.lbfgs import host_lbfgs, lbfgs_with_gradient
+from ..._core.pooling import Frames
 from ..._core.resources import run_on_threads
 from ..._core.stopping import Budget, Outcome
 from ..._models.bspline import BSpline, knots_of
@@ -125,7 +126,7 @@ class Explorer:
         """The motion of `found` plus each frame's smooth correction."""
         ridge = np.diag(_RIDGE * self._roughness)
 
-        def task(expansion: Expansion, rows: slice) -> tuple[np.ndarray]:
+        def task(_: Response, expansion: Expansion, rows: Frames) -> tuple[np.ndarray]:
             part = samples.rows(rows)._replace(values=found.residual[rows])
             part = part._replace(root_weights=np.sqrt(found.evidence[rows]).astype(part.root_weights.dtype))
             columns = part.weigh(expansion(np.zeros((1, len(ridge)))))
@@ -133,7 +134,8 @@ class Explorer:
             curvature, target = (slopes.conj() @ other for other in (slopes.swapaxes(1, 2), part.measured[..., None]))
             return (np.linalg.solve(curvature.real + ridge, target.real)[..., 0],)
 
-        (extra,) = in_chunks(self._response, np.asarray(samples.trajectory), self._workers, task)
+        whole = [(np.arange(len(found.trust)), lambda: self._response)]
+        (extra,) = in_chunks(whole, np.asarray(samples.trajectory), self._workers, task)
         extra *= (found.trust / max(found.trust.max(), 1e-30))[:, None]
         return Factors(np.concatenate([components, self._fields]), np.concatenate([found.weights, extra], 1))
 

@@ -199,7 +199,7 @@ class _Series:
     ) -> Bins:
         seen = found._replace(trust=found.trust * self.seen)
         samples, cells = self.samples[level], self.cells[level]
-        return pool(response, samples, cells, seen, weights, self.bins, self.frame_workers, folded)
+        return pool(response, samples, cells, seen, weights, self.bins, folded)
 
     def _unpooled(self, level: int, bins: Bins, found: FrameResiduals, weights: Weights) -> Bins:
         """Each frame as a bin of its own. It shares the barrier against folds of the nearest of `bins`."""

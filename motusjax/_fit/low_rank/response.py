@@ -1,8 +1,10 @@
 """The samples as a function of a frame's few parameters."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +17,8 @@ from numpy.polynomial import chebyshev
 from ..._core.arrays import AnyArray, along_axes, complex_dtype, real_dtype
 from ..._core.devices import Workers
 from ..._core.grid import centred_grid, grid_points
-from ..._core.resources import memory_limit, require_memory
+from ..._core.pooling import Frames, bin_frames
+from ..._core.resources import memory_limit, require_memory, run_on_threads
 from ..._models.bspline import BSpline, knots_of
 from ..._models.low_rank import LowRank, spline_of
 from ..._models.model import Model, Parameters, rest_parameters
@@ -59,7 +62,12 @@ class Polynomial:
         self._factors = (2 * np.arange(rank)[:, None, None] + differentiated) * count + degrees.T[..., None]
         self._scales = np.r_[1, 1 / self._half]
         self.nodes = low + self._half * (1 + _leja_points(count)[degrees])
-        self.from_nodes = np.linalg.inv([self(node[None])[0, :, 0] for node in self.nodes])
+        self.from_nodes = np.linalg.inv(self.values(self.nodes))
+
+    def values(self, weights: Float[np.ndarray, "frames R"]) -> Float[np.ndarray, "frames terms"]:
+        angles = np.arccos(np.clip((weights - self.low) / self._half - 1, -1, 1))
+        factors = np.cos(angles.T[..., None] * self._orders)
+        return math.prod(along[:, degrees] for along, degrees in zip(factors, self.degrees.T, strict=True))  # type: ignore[return-value]
 
     def __call__(self, weights: Float[np.ndarray, "frames R"]) -> Float[np.ndarray, "frames terms 1+R"]:
         """Each term's value and then its derivatives. Weights outside the box are taken to lie on it."""
@@ -115,6 +123,12 @@ _WIDTHS = {2: kernel_width(_ACCURACY), 3: 3}
 _BLOCK_ROWS = 16_384
 # The samples of a frame whose taps a device holds at once, for every coil and term.
 _BLOCK_SAMPLES = 256
+# A dense matrix product does about this many multiplications in the time that interpolation takes for one.
+_PRODUCTS_PER_TAP = 10
+# With fewer terms the kernel costs more than they do. More pieces have hardly fewer terms, as each needs its room.
+_FEWEST_TO_SPLIT, _MOST_PIECES = 40, 48
+# In radians at the edge of the band: how far a piece lets a weight move. A frame that needs more gets the whole table.
+_LOCAL_ROOM = 0.3
 
 
 def entries_per_term(operator: Operator) -> int:
@@ -128,9 +142,17 @@ class Table:
 
     `P_t` are the polynomial's terms, and each `C_t` is interpolated between the nodes of a lattice as in `Spectrum`.
     If the polynomial has more variables than the model has weights, the rest are the scanner's `shift`.
+    Given the `reach` of each weight, in radians for each unit, it can be cut into `pieces`.
     """
 
-    def __init__(self, operator: Operator, model: LowRank, polynomial: Polynomial, workers: Workers) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        model: LowRank,
+        polynomial: Polynomial,
+        workers: Workers,
+        reach: Float[np.ndarray, " R"] | None = None,
+    ) -> None:
         self.low, self.high, self._polynomial = polynomial.low.copy(), polynomial.high.copy(), polynomial
         self._operator = operator
         # Beyond its box a shift still has its phase ramp, which is most of its effect.
@@ -144,11 +166,69 @@ class Table:
         workers.each(_spectrum, (_on_lattice(operator), spline_of(model)), (fields, shifts), values.__setitem__)
         table = np.empty(values.shape[::-1], values.dtype)
         from_nodes = polynomial.from_nodes.astype(real_dtype())
-        for first in range(0, len(table), _BLOCK_ROWS):
+
+        def convert(first: int) -> None:
             block = values[:, first : first + _BLOCK_ROWS].view(real_dtype())
             table[first : first + _BLOCK_ROWS] = (from_nodes @ block).view(values.dtype).T
-        self._table = table.reshape(-1, self._coils * terms)
-        self.bytes_per_sample = self._table[0].nbytes + 8 * _WIDTHS[operator.grid.ndim] ** operator.grid.ndim
+
+        run_on_threads(convert, range(0, len(table), _BLOCK_ROWS), workers.threads)
+        self._table, self._reach = table.reshape(-1, self._coils * terms), reach
+
+    @property
+    def bytes_per_sample(self) -> int:
+        return self._table[0].nbytes + 8 * self._taps
+
+    @property
+    def _taps(self) -> int:
+        return _WIDTHS[self._operator.grid.ndim] ** self._operator.grid.ndim
+
+    def pieces(
+        self, weights: Float[np.ndarray, "frames R"], samples: int, moving: bool
+    ) -> list[tuple[Frames, Callable[[], "Table"]]]:
+        """Groups of like frames, each with so many `samples`, and what makes the cheapest table for each.
+
+        Over the small box that a group's weights need, with room for them if they are `moving`, the polynomial has far
+        fewer terms. Re-expanding it there costs a matrix product, which many frames then repay.
+        """
+        terms, everything = len(self._polynomial.degrees), np.arange(len(weights))
+        # A term of a new table costs as much as interpolating that term for this many frames.
+        price = len(self._table) * terms / (_PRODUCTS_PER_TAP * samples * self._taps)
+        if self._reach is None or terms <= _FEWEST_TO_SPLIT:
+            return [(everything, lambda: self)]
+        reach, count = np.maximum(self._reach, 1e-6), int(np.clip(len(weights) / max(price, 8), 1, _MOST_PIECES))
+        labels, found = bin_frames(weights * reach, count, np.ones(len(weights)), _LOCAL_ROOM), []
+        for frames in (everything[labels == label] for label in np.unique(labels)):
+            room = (_LOCAL_ROOM if moving else 1e-2) / reach
+            inside = np.clip(weights[frames], self.low, self.high)
+            low, high = np.maximum(inside.min(0) - room, self.low), np.minimum(inside.max(0) + room, self.high)
+            degrees = needed_degrees(reach * (high - low) / 2, _TOLERANCE, int(terms / (1 + price / len(frames))))
+            found.append((frames, (lambda: self) if degrees is None else partial(self._within, low, high, degrees)))
+        return sorted(found, key=lambda piece: -len(piece[0]))
+
+    def _within(
+        self, low: Float[np.ndarray, " R"], high: Float[np.ndarray, " R"], degrees: Int[np.ndarray, "terms R"]
+    ) -> "Table":
+        local, part = Polynomial(low, high, degrees), copy.copy(self)
+        part._table = self._combined(local.from_nodes @ self._polynomial.values(local.nodes))
+        part.low, part.high, part._polynomial = low, high, local
+        return part
+
+    def _combined(self, mixing: Float[np.ndarray, "new terms"]) -> Complex[np.ndarray, "nodes C_times_new"]:
+        by_term = self._table.reshape(-1, mixing.shape[1])
+        return (by_term @ mixing.T.astype(by_term.dtype)).reshape(len(self._table), -1)
+
+    def samples(
+        self, trajectory: Float[np.ndarray, "frames M d"], weights: Float[np.ndarray, "frames R"]
+    ) -> Complex[np.ndarray, "frames C M"]:
+        """Of a few frames with many samples each, whose terms are added up before they are interpolated."""
+        lattice, width = self._lattice, _WIDTHS[trajectory.shape[-1]]
+        spectra = self._combined(self._polynomial.values(weights)).reshape(len(self._table), self._coils, -1)
+        return np.stack(
+            [
+                interpolated(np.ascontiguousarray(spectra[..., frame]), lattice.shape, k / lattice.step, width).T
+                for frame, k in enumerate(trajectory)
+            ]
+        )
 
     def at(self, trajectory: Float[np.ndarray, "frames M d"]) -> Expansion:
         frames, count, ndim = trajectory.shape
@@ -281,6 +361,17 @@ class Compiled:
 
         return expansion
 
+    def pieces(
+        self, weights: Float[np.ndarray, "frames R"], samples: int, moving: bool
+    ) -> list[tuple[Frames, Callable[[], "Compiled"]]]:
+        """As in `Table`. Its cost does not depend on the weights' range."""
+        return [(np.arange(len(weights)), lambda: self)]
+
+    def samples(
+        self, trajectory: Float[np.ndarray, "frames M d"], weights: Float[np.ndarray, "frames R"]
+    ) -> Complex[np.ndarray, "frames C M"]:
+        return self.at(trajectory)(weights)[:, 0]
+
 
 class Exact(Compiled):
     """The forward model itself, for any model and any parameters. With `drifting`, a `shift` follows them."""
@@ -327,7 +418,7 @@ def tabulate(
         return None
     limits = np.full(extra.shape[1] - model.rank, drift)
     degrees = np.vstack([np.pad(degrees, ((0, 0), (0, len(limits)))), extra])
-    return Table(operator, model, Polynomial(np.r_[low, -limits], np.r_[high, limits], degrees), workers)
+    return Table(operator, model, Polynomial(np.r_[low, -limits], np.r_[high, limits], degrees), workers, None if drift else reach)
 
 
 def _drift_degrees(operator: Operator, rank: int, drift: float) -> Int[np.ndarray, "terms R+d"]:

@@ -8,7 +8,8 @@ The complex gain is eliminated at each `w`, and the Jacobian is projected off `s
 Kaufman, BIT 15:49, 1975). `noise` is read from the residual, so a frame that fits badly leans on the prior.
 """
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxtyping import Bool, Complex, Float
 
 from ..._core.devices import Workers
 from ..._core.gauss_newton import Quadratic, gauss_newton
+from ..._core.pooling import Frames
 from ..._core.resources import run_on_threads
 from ..._operator.data_term import Samples, best_gain
 from .response import Expansion, Response, Table
@@ -175,36 +177,70 @@ def has_signal(samples: Samples) -> FrameFlags:
     return samples.values.shape[1] * (np.asarray(samples.root_weights) > 0).sum(1) >= 2
 
 
+Task = Callable[[Response, Expansion, Frames], tuple[np.ndarray, ...]]
+
+
 def in_chunks(
-    response: Response, trajectory: Float[np.ndarray, "frames M d"], workers: Workers, task: Callable[..., tuple]
+    pieces: Sequence[tuple[Frames, Callable[[], Response]]],
+    trajectory: Float[np.ndarray, "frames M d"],
+    workers: Workers,
+    task: Task,
+    found: list[np.ndarray] | None = None,
 ) -> list[np.ndarray]:
-    """`task(expansion, rows)` for chunks of frames that bound the memory, joined along the frames."""
-    size = max(_CHUNK_BYTES // (response.bytes_per_sample * trajectory.shape[1]), 1)
-    # A chunk takes as many steps as its slowest frame, and the exact model's steps are dear.
-    size = size if isinstance(response, Table) else min(size, _EXACT_FRAMES * workers.chunk)
-    chunks = [slice(first, first + size) for first in range(0, len(trajectory), size)]
-    found = run_on_threads(lambda rows: task(response.at(trajectory[rows]), rows), chunks, workers.threads)
-    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+    """`task(response, expansion, rows)` for chunks of each piece's frames that bound the memory, put into `found`."""
+    results, lock = [] if found is None else found, threading.Lock()
+    outer = min(workers.threads, len(pieces))
+
+    def store(rows: Frames, parts: tuple[np.ndarray, ...]) -> None:
+        with lock:
+            if not results:
+                results.extend(np.empty((len(trajectory), *part.shape[1:]), part.dtype) for part in parts)
+        for whole, part in zip(results, parts, strict=True):
+            whole[rows] = part
+
+    def run(piece: tuple[Frames, Callable[[], Response]]) -> None:
+        frames, response = piece[0], piece[1]()
+        size = max(_CHUNK_BYTES // (response.bytes_per_sample * trajectory.shape[1]), 1)
+        # A chunk takes as many steps as its slowest frame, and the exact model's steps are dear.
+        size = size if isinstance(response, Table) else min(size, _EXACT_FRAMES * workers.chunk)
+        chunks = [frames[first : first + size] for first in range(0, len(frames), size)]
+
+        def one(rows: Frames) -> None:
+            store(rows, task(response, response.at(trajectory[rows]), rows))
+
+        run_on_threads(one, chunks, workers.threads // outer)
+
+    run_on_threads(run, pieces, outer)
+    return results
 
 
 def sweep(
     response: Response, samples: Samples, start: Weights, prior: Prior | None, smoothness: float, workers: Workers
 ) -> FrameResiduals:
     """One pass over all frames, which fits their weights from `start`. With no prior they are only smoothed."""
-    k, weights, measured = np.asarray(samples.trajectory), start, samples.measured
+    k, weights, roots = np.asarray(samples.trajectory), np.asarray(start, float), np.asarray(samples.root_weights)
 
-    def task(expansion: Expansion, rows: slice) -> tuple[Any, ...]:
-        part = samples.rows(rows)
+    def task(own: Response, expansion: Expansion, rows: Frames) -> tuple[Any, ...]:
+        part, found, confined = samples.rows(rows), weights[rows], np.zeros(len(rows), bool)
+        measured = part.measured
         if prior is None:
-            found, linear = weights[rows], linearise(part.weigh(expansion(weights[rows])), measured[rows])
+            linear = linearise(part.weigh(expansion(found)), measured)
         else:
-            bounds = (response.low, response.high)
-            short = 1e-3 if isinstance(response, Table) else _LINEAR * response.resolution
-            found, linear = fit_weights(expansion, part, weights[rows], prior, bounds, _STEPS, short)
-        return found, linear.columns[:, 0].copy(), linear.gain, linear.cost, linear.curvature, linear.noise
+            short = 1e-3 if isinstance(own, Table) else _LINEAR * own.resolution
+            found, linear = fit_weights(expansion, part, found, prior, (own.low, own.high), _STEPS, short)
+            confined = ((found <= own.low) & (own.low > response.low)) | ((found >= own.high) & (own.high < response.high))
+            confined = confined.any(1)
+        divisor = np.where(has_signal(part) & (linear.gain != 0), linear.gain, 1).astype(measured.dtype)
+        residual = (measured / divisor[:, None] - linear.columns[:, 0]).reshape(part.values.shape)
+        residual /= np.where(roots[rows] > 0, roots[rows], 1)[:, None]
+        power = (np.abs(measured) ** 2).sum(1, dtype=float)
+        return found, confined, residual, power, linear.gain, linear.cost, linear.curvature, linear.noise
 
-    weights, predicted, gain, cost, curvature, noise = in_chunks(response, k, workers, task)
-    power = (np.abs(measured) ** 2).sum(1, dtype=float)
+    results = in_chunks(response.pieces(weights, k.shape[1], prior is not None), k, workers, task)
+    weights, confined = results[:2]
+    if confined.any():
+        in_chunks([(np.flatnonzero(confined), lambda: response)], k, workers, task, results)
+    residual, power, gain, cost, curvature, noise = results[2:]
     relative = np.where(power > 0, cost / np.where(power > 0, power, 1), 1)
     usable = has_signal(samples) & (gain != 0)
     typical = np.median(relative[usable]) if usable.any() else 1.0
@@ -213,18 +249,5 @@ def sweep(
         precision = trust[:, None, None] * curvature + 1e-9 * np.eye(weights.shape[1])
         smooth = np.clip(smooth_in_time(weights, precision, smoothness), response.low, response.high)
         return sweep(response, samples, smooth, None, 0, workers)
-    roots = np.asarray(samples.root_weights)
-    residual = (measured / np.where(usable, gain, 1).astype(predicted.dtype)[:, None] - predicted).reshape(
-        samples.values.shape
-    )
-    evidence = roots**2 * (usable * np.abs(gain) ** 2)[:, None]
-    return FrameResiduals(
-        weights,
-        gain,
-        residual / np.where(roots > 0, roots, 1)[:, None],
-        evidence,
-        np.sqrt(relative),
-        trust,
-        curvature,
-        noise,
-    )
+    evidence = roots**2 * (usable * np.abs(gain) ** 2).astype(roots.dtype)[:, None]
+    return FrameResiduals(weights, gain, residual, evidence, np.sqrt(relative), trust, curvature, noise)

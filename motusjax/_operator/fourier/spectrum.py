@@ -103,15 +103,21 @@ def _series(width: int) -> list[float]:
 def interpolated(
     table: Complex[np.ndarray, "nodes columns"], shape: tuple[int, ...], position: Float[np.ndarray, "M d"], width: int
 ) -> Complex[np.ndarray, "M columns"]:
-    """A flattened table of `shape` at `position` nodes from its middle, in NumPy so that no size compiles anything."""
+    """A flattened table of `shape` at `position` nodes from its middle, in NumPy so that no size compiles anything.
+
+    It is zero where the kernel does not fit within the table.
+    """
     from scipy.sparse import csr_array
 
     counts, dtype = np.array(shape), table.real.dtype
-    position = (position + counts // 2).T
+    # The kernel's power series overflows far beyond its edge.
+    inside = (np.abs(position) <= counts // 2 - width / 2 + 1 - _OFF_TIES).all(1)
+    position = (np.where(inside[:, None], position, 0) + counts // 2).T
     first = np.clip(np.ceil(position - width / 2), 0, counts[:, None] - width)
     shares, *others = np.asarray(
         kernel((first - position).astype(dtype)[:, None] + np.arange(width, dtype=dtype)[:, None], width)
     )
+    shares *= inside
     for along in others:
         shares = (shares[:, None] * along).reshape(-1, position.shape[1])
     taps = np.asarray(np.ravel_multi_index(tuple(np.indices((width,) * len(shape))), shape), np.int32).ravel()
