@@ -3,9 +3,12 @@
 import contextlib
 import functools
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -82,9 +85,67 @@ def require_memory(needed: float, what: str, remedy: str, limit: int | None = No
         raise ValueError(f"{what} needs about {needed / 1e9:.3g} GB, but the limit is {most / 1e9:.3g} GB: {remedy}.")
 
 
-def progress_bar(total: int, unit: str, show: bool | None, description: str | None = None) -> Any:
-    """A tqdm bar on the first host. With `show=None` it appears on a terminal only."""
+# Progress bars, and one bar for a run of many stages.
+
+
+# What a bar that is opened within a stage reports its progress to, as a share of the stage.
+_STAGE: ContextVar[Callable[[float], None] | None] = ContextVar("stage", default=None)
+
+
+def progress_bar(total: float, unit: str, show: bool | None, description: str | None = None) -> Any:
+    """A tqdm bar on the first host. With `show=None` it appears on a terminal only. Within a stage it moves that."""
     from tqdm import tqdm
 
+    if (advance := _STAGE.get()) is not None:
+        return contextlib.nullcontext(SimpleNamespace(update=lambda count=1: advance(count / total)))
     hidden = True if jax.process_index() else (None if show is None else not show)
     return tqdm(total=total, unit=unit, desc=description, disable=hidden)
+
+
+class Stages:
+    """One bar over stages whose relative cost is known, with the time left at the pace so far."""
+
+    def __init__(self, show: bool | None) -> None:
+        self._bar, self._began, self._done, self._total = progress_bar(1, "s", show), time.monotonic(), 0.0, 0.0
+        self._bar.bar_format, self._bar.smoothing = "{desc}{percentage:3.0f}%|{bar}| {elapsed}, {remaining} left", 0
+
+    def __enter__(self) -> "Stages":
+        return self
+
+    def __exit__(self, error: type | None, *_: Any) -> None:
+        if error is None:
+            self._advance(self._total - self._done)
+        self._bar.close()
+
+    def expect(self, cost: float) -> None:
+        """That much more work."""
+        self._total += cost
+
+    @contextlib.contextmanager
+    def stage(self, name: str, cost: float, steps: int = 1) -> Iterator[Callable[[float], None]]:
+        """Gives a function to call with the number of `steps` that were taken. Further ones do not count."""
+        end = self._done + cost
+        self._total = max(self._total, end)
+        self._bar.set_description(name)
+
+        def advance(share: float) -> None:
+            self._advance(min(share * cost, end - self._done))
+
+        token = _STAGE.set(advance)
+        try:
+            yield lambda taken: advance(taken / steps)
+        finally:
+            _STAGE.reset(token)
+        advance(1)
+
+    def time_left(self) -> str:
+        """A sentence for the log, with a space before it, or nothing while the pace is unknown."""
+        if not self._done:
+            return ""
+        seconds = (time.monotonic() - self._began) * (self._total / self._done - 1)
+        return f" About {seconds / 60:.0f} minutes are left." if seconds > 120 else f" About {seconds:.0f} s are left."
+
+    def _advance(self, cost: float) -> None:
+        self._done += cost
+        self._bar.total = self._total
+        self._bar.update(min(cost, self._total - self._bar.n))

@@ -97,6 +97,42 @@ class Checkpoint:
             done[frames] = True
 
 
+class Steps:
+    """The steps of a longer run, each kept in a file of `folder` once it is done. Without a folder nothing is kept.
+
+    Several hosts must all take the same steps, so they keep only what `folder_for` lets a `Checkpoint` keep.
+    """
+
+    def __init__(self, folder: PathLike | None, inputs: Any) -> None:
+        self._folder = None if folder is None else Path(folder).expanduser()
+        if folder is not None:
+            Checkpoint(folder, inputs).restore((np.zeros(0),))  # type: ignore[arg-type]
+
+    def folder_for(self, name: str) -> Path | None:
+        return None if self._folder is None else self._folder / name
+
+    def array(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        def save(values: np.ndarray, path: Path) -> None:
+            with atomic_write(path) as draft:
+                np.save(draft, values)
+
+        return self.file(f"{name}.npy", compute, save, np.load)
+
+    def file(
+        self, name: str, compute: Callable[[], Any], save: Callable[[Any, Path], None], load: Callable[[Path], Any]
+    ) -> Any:
+        """What `compute` gives, or gave in an earlier run."""
+        if self._folder is None or jax.process_count() > 1:
+            return compute()
+        if not (path := self._folder / name).exists():
+            save(found := compute(), path)
+            return found
+        try:
+            return load(path)
+        except (OSError, ValueError, EOFError) as error:
+            raise DamagedChunkError(f"{path} is damaged: delete it, and that step is computed again.") from error
+
+
 def _named(fits: FrameFits) -> dict[str, Any]:
     return {path[-1].name: array for path, array in jax.tree.leaves_with_path(fits)}
 

@@ -122,7 +122,12 @@ def reconstruct_image(
         scan = Scan.of(kspace, coils, None if coils is None else coils.sensitivities, grid)
     with progress_bar(iterations + 1, "iteration", progress, "Image") as bar:
         options = ImageOptions(moving, conserve, edges, backend, weight, iterations, groups)
-        image = solve_image(scan, motion, None if start is None else start.array, options, bar.update)
+
+        def counted(backproject: Callable[[], ComplexImage]) -> ComplexImage:
+            bar.update()
+            return backproject()
+
+        image = solve_image(scan, motion, None if start is None else start.array, options, counted)
         bar.update(bar.total - bar.n)
     return Image(image, blank.spacing, blank.geometry)
 
@@ -183,7 +188,7 @@ class Scan(NamedTuple):
     def pool(self, frames: Frames) -> Pool:
         """The virtual coils' weighted samples of those frames, within the band."""
         parts = []
-        for block in np.array_split(frames, min(len(frames), 1 + self.size(frames) // _BLOCK_SAMPLES)):
+        for block in self.split(frames, _BLOCK_SAMPLES):
             part = pooled(self.kspace[block] if self.coils is None else self.coils.mix(self.kspace[block]))
             parts.append(part._replace(samples=(part.samples * self.gain).astype(complex_dtype())))
         samples, trajectories, weights = zip(*parts, strict=True)
@@ -195,14 +200,23 @@ class Scan(NamedTuple):
         """At most so many samples are in the pool of those frames."""
         return self.kspace.samples.shape[-1] * (1 if self.kspace.trajectory.ndim == 2 else len(frames))
 
+    def split(self, frames: Frames, most: int) -> list[Frames]:
+        """Into parts whose pools have about `most` samples or fewer. Frames that share a trajectory stay together."""
+        parts = 1 if self.kspace.trajectory.ndim == 2 else -(-self.size(frames) // most)
+        return np.array_split(frames, min(len(frames), parts))
+
     def with_weight(self, frames: Frames) -> Frames:
         return frames[np.asarray(self.kspace.weights).any(1)[frames]]
 
 
 def solve_image(
-    scan: Scan, motion: Motion | None, start: ComplexImage | None, options: ImageOptions, advance: Callable[[], Any]
+    scan: Scan,
+    motion: Motion | None,
+    start: ComplexImage | None,
+    options: ImageOptions,
+    each_pass: Callable[[Callable[[], ComplexImage]], ComplexImage] = lambda backproject: backproject(),
 ) -> ComplexImage:
-    """CG-SENSE with the motion in the encoding. `advance` is called after each pass over the samples."""
+    """CG-SENSE with the motion in the encoding. `each_pass` runs one pass over the samples, or recalls its result."""
     grid, frames = scan.grid, scan.with_weight(np.arange(len(scan.kspace)))
     image = np.zeros(grid.shape, complex_dtype()) if start is None else (start / scan.unit).astype(complex_dtype())
     accuracy, closed = transform_accuracy(None, options.accuracy), ((False, False),) * grid.ndim
@@ -221,9 +235,7 @@ def solve_image(
             backproject = _backprojection(scan, motion, sets, options.mask, encoding)
 
     def counted(values: ComplexImage, share: float) -> ComplexImage:
-        found = backproject(values, share)
-        advance()
-        return found
+        return each_pass(lambda: backproject(values, share))
 
     image = sense(counted, image, options.iterations, options.smoothness, power=scan.power, tolerance=options.tolerance)
     return image * scan.unit
@@ -325,11 +337,7 @@ def _host_backprojection(
     normal = NormalOperator(scan.grid, maps, motion, moving, options)
     # Large sets are cut, so that memory is bounded and every core has work. A piece costs a transform of the image.
     most = max(min(_PIECE_SAMPLES, sum(map(scan.size, sets)) // cpu_cores() + 1), scan.grid.size)
-    pieces = [
-        (state, part)
-        for state, frames in enumerate(sets)
-        for part in np.array_split(frames, min(len(frames), -(-scan.size(frames) // most)))
-    ]
+    pieces = [(state, part) for state, frames in enumerate(sets) for part in scan.split(frames, most)]
     pieces.sort(key=lambda piece: -len(piece[1]))
     workers = _workers(normal.bytes_needed(1 if maps is None else len(maps), scan.size(pieces[0][1])))
     sampling: dict[int, Pool] = {}

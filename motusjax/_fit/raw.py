@@ -1,14 +1,20 @@
-"""From one raw scan to its motion and a motion-compensated image, with no separate reference."""
+"""From one raw scan to its motion and a motion-compensated image, with no separate reference.
 
+Motion shows in the centre of k-space. So motion and image are updated in turn on the few samples there and on a small
+grid, at a cost that does not grow with the matrix, and the full image is made once, at the end.
+"""
+
+import itertools
 import logging
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._calibration.calibrate import VirtualCoils, calibrate, calibrate_one_channel, check_virtual_coils
-from .._calibration.corrections import Coils, apply_corrections
+from .._calibration.corrections import Coils, corrected_within
 from .._calibration.navigator import (
     FEWEST_FRAMES,
     breathing_signal,
@@ -18,24 +24,30 @@ from .._calibration.navigator import (
     from_exhale,
     unsteady_frames,
 )
+from .._calibration.sense import on_grid
 from .._calibration.shading import ShadingSplit, multiplied, split_shading
-from .._core.arrays import changed, numeric, whole_number
-from .._core.grid import anatomical_length
+from .._core.arrays import along_axes, changed, numeric, whole_number
+from .._core.checks import checked_mask
+from .._core.grid import Grid, anatomical_length, bounded_grid, nyquist, tiling_grid
 from .._core.image import Image
 from .._core.kspace import KSpace, require_kspace
-from .._core.pooling import Frames
+from .._core.pooling import Frames, held_out
+from .._core.resources import Stages
+from .._models.bspline import knots_of
 from .._models.detail import finest_resolution
-from .._models.low_rank import LowRank, is_low_rank, rank_is_free
+from .._models.low_rank import LowRank, is_low_rank, lacks_components, rank_is_free, spline_of
 from .._models.model import Model, is_affine, require_model
 from .._motion.motion import Motion
+from .._operator.sense import ComplexImage
 from .._posterior.verdicts import FAILED, Status
+from .checkpoint import Steps
 from .conclude import with_reference
-from .image import blank_like, reconstruct_image
+from .image import ImageOptions, Scan, blank_like, solve_image
 from .problem import Problem
 from .reconstruct import check_option_names, reconstruct
-from .result import Result
+from .result import Result, load
 
-_FEWEST_FRAMES = 2
+_FEWEST_FRAMES, _CHECKED_FRAMES = 2, 16
 # The first reference is made again if the motion puts its frames this share of a breath too far from exhale.
 _OFF_EXHALE = 0.1
 # In anatomical lengths: motion that coarse samples cannot tell from the streaks in an image of few frames.
@@ -43,6 +55,15 @@ _SLIGHT_MOTION = 0.2
 # Options that describe the signal, and so hold for the images too; and those that say how to compute a fit.
 _SIGNAL_OPTIONS, _COMPUTING_OPTIONS = ("mask", "conserve", "edges", "backend"), ("batch_size", "devices")
 _UNUSABLE = (*FAILED, Status.AT_BOUND, Status.OUTLIER)
+# The small images have this many voxels across the finest detail that is fitted. A fit needs 1.5, and the rest keeps
+# the ringing at the edge of their band away from it.
+_VOXELS_PER_DETAIL = 2.5
+# More samples than this for each of their voxels would only lower a noise that is already far below a frame's.
+_SAMPLES_PER_VOXEL = 16
+# A fitted motion is good to about a millimetre. More groups, steps or digits would refine the image far below that.
+_IMAGE = ImageOptions(most_groups=12, tolerance=1e-2, accuracy=1e-2)
+# The passes over the samples that the full image is expected to take.
+_USUAL_PASSES = 4
 _log = logging.getLogger("motusjax")
 
 
@@ -84,7 +105,7 @@ def reconstruct_raw(
     blank, affine = blank_like(field_of_view), is_affine(require_model(model))
     check_frames(require_kspace(kspace), _FEWEST_FRAMES)
     check_virtual_coils(virtual_coils, kspace.coils)
-    _check_options(blank, kspace, model, options)
+    checked = _checked_problem(blank, kspace, model, options)
     skip = unsteady_frames(kspace) if skip is None else checked_skip(skip, len(kspace), _FEWEST_FRAMES)
     gated = not affine and len(kspace) - skip >= FEWEST_FRAMES
     rounds = (2 if gated else 4) if rounds is None else whole_number(rounds, "rounds")
@@ -92,97 +113,218 @@ def reconstruct_raw(
         _log.info(
             "Leaving the first %d of %d frames out of the images, as the approach to steady state.", skip, len(kspace)
         )
-    steady = np.arange(skip, len(kspace))
     surrogate = None if breathing is None else _checked_breathing(breathing, len(kspace), skip)
+    inputs = {name: value for name, value in sorted(options.items()) if name not in ("checkpoint", *_COMPUTING_OPTIONS)}
+    steps = Steps(
+        options.get("checkpoint"), (checked, kspace, inputs, sensitivities, virtual_coils, surrogate, skip, rounds, correct)
+    )
 
     coils: Coils | None
     if kspace.coils > 1 or sensitivities is not None:
         count = None if virtual_coils in (1, "uniform") else virtual_coils
-        coils = calibrate(blank, kspace[steady], sensitivities=sensitivities, virtual_coils=count, correct=correct)
+        coils = calibrate(blank, kspace[skip:], sensitivities=sensitivities, virtual_coils=count, correct=correct)
     else:
-        coils = calibrate_one_channel(blank, kspace[steady]) if correct else None
-    # Corrected once here, and not again in every round.
-    found = None if coils is None else coils.corrections
-    kspace = kspace if found is None else apply_corrections(found, kspace)
-    coils = None if coils is None or coils.sensitivities is None else Coils(coils.mixing, coils.sensitivities)
+        coils = calibrate_one_channel(blank, kspace[skip:]) if correct else None
     if surrogate is None and gated:
         surrogate = breathing_signal(kspace, skip=skip)
+    steady = np.arange(skip, len(kspace))
     first = steady if surrogate is None else exhale_frames(surrogate, skip)
-    signal_options = {name: options[name] for name in _SIGNAL_OPTIONS if name in options}
-    imaging = {"coils": coils, "correct": False, "progress": progress, **signal_options}
-    _log.info("Reconstructing a first reference from %d frames.", len(first))
-    image = reconstruct_image(blank, kspace[first], **imaging)
 
-    def fit(image: Image, motion: Motion | None, last: bool, fine: bool = False) -> tuple[Result, ShadingSplit]:
-        # The spectrum of one image gives affine motion far faster than a model with maps does.
-        choice = virtual_coils if last else "uniform" if affine else 1
-        split = split_shading(image, coils, choice, sensitivities is None)
-        settings = {name: options[name] for name in _SIGNAL_OPTIONS + _COMPUTING_OPTIONS if name in options}
-        settings = {
-            **settings,
-            **(options if last else {}),
-            "coils": split.coils,
-            "start": motion,
-            "progress": progress,
-        }
-        if affine and not last:
-            # The ghosts of a head that is not yet in focus would pass for tissue that is cut by the field of view.
-            settings["edges"] = "closed" if settings.get("edges", "auto") == "auto" else settings["edges"]
-        if settings.get("resolution") is None:
-            settings["resolution"] = _resolution(blank, model, last or fine)
-        # Frames on their own say little about a field, so the early rounds fit them jointly.
-        own = model if last or affine or (is_low_rank(model) and not rank_is_free(model)) else LowRank(rank=2)
-        with warnings.catch_warnings():
-            if not last:
-                warnings.simplefilter("ignore", UserWarning)
-            return reconstruct(multiplied(image, split.factor), kspace, own, correct=False, **settings), split
+    with Stages(progress) as stages:
+        scan = _RawScan(blank, kspace, coils, model, options, virtual_coils, sensitivities is None, steps, stages)
+        stages.expect(scan.seconds(rounds))
+        _log.info("Reconstructing a first reference from %d frames.", len(first))
+        image, motion = scan.small_image(first), None
+        for index in range(rounds):
+            _log.info("Round %d of %d: fitting the motion, then the image.%s", index + 1, rounds, stages.time_left())
+            last = index == rounds - 1
+            result, split = scan.fit(image, motion, last)
+            if index == 0 and gated and not last and breathing is None:
+                better = _exhale_by_motion(result.motion, first, skip)
+                if (average := _average_if_still(scan, result, steady)) is not None:
+                    _log.info("The object hardly moves: fitting it at once, to an image of all frames.")
+                    first, image, last = steady, average, True
+                    result, split = scan.fit(image, None, last)
+                elif better is not first:
+                    _log.info("The breathing signal missed exhale: making the reference again from the fitted motion.")
+                    stages.expect(scan.fit_seconds(False))
+                    first, image = better, scan.small_image(better)
+                    result, split = scan.fit(image, None, last)
+            motion, used = result.motion, _usable(result, steady, last)
+            if last:
+                break
+            image = scan.small_image(used, motion, image)
+        _log.info("Reconstructing the full image from %d frames.%s", len(used), stages.time_left())
+        reference = multiplied(scan.full_image(used, result.motion, image), split.plain_factor)
 
-    def average_if_still(gated: Result) -> Image | None:
-        """Streaks in an image of few frames pass for slight motion, which rounds would imprint on the image."""
-        if (moved := _motion_amplitude(gated, skip)) > _SLIGHT_MOTION * anatomical_length(blank.grid):
-            return None
-        # True motion shows against all frames and in fine detail too.
-        average = reconstruct_image(blank, kspace[steady], **imaging)
-        return average if _motion_amplitude(fit(average, None, False, fine=True)[0], skip) <= moved / 2 else None
-
-    motion: Motion | None = None
-    for index in range(rounds):
-        _log.info("Round %d of %d: fitting the motion, then the image.", index + 1, rounds)
-        last = index == rounds - 1
-        result, split = fit(image, motion, last)
-        if index == 0 and gated and not last and breathing is None:
-            better = _exhale_by_motion(result.motion, first, skip)
-            if (average := average_if_still(result)) is not None:
-                _log.info("The object hardly moves: fitting it at once, to an image of all frames.")
-                first, image, last = steady, average, True
-                result, split = fit(image, None, last)
-            elif better is not first:
-                _log.info("The breathing signal missed exhale: making the reference again from the fitted motion.")
-                first, image = better, reconstruct_image(blank, kspace[better], **imaging)
-                result, split = fit(image, None, last)
-        motion, used = result.motion, _usable(result, steady, last)
-        image = reconstruct_image(
-            blank, kspace[used], motion=motion[used], start=image, iterations=6 if last else 3, **imaging
-        )
-        if last:
-            break
     record = {"skip": skip, "rounds": index + 1, "first_frames": first.tolist(), "image_frames": len(used)}
     record |= {} if sensitivities is None else {"given_maps": True}
-    plain = split.plain if found is None else changed(split.plain or Coils(np.eye(1)), corrections=found)
-    return with_reference(result, multiplied(image, split.plain_factor), plain, {"raw": record})
+    settings = {"raw": record, "samples": kspace.samples.shape[-1]}
+    return with_reference(result, reference, _of_measured_channels(split.plain, coils), settings)
 
 
-def _check_options(blank: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> None:
-    """A mistake in the options of the last fit should not wait for it."""
+class _RawScan:
+    """The fits and images of one scan. Each is a step of the checkpoint and a stage of the progress bar.
+
+    The fits see the virtual coils' corrected samples within the band of the small grid. Their reference is the small
+    image interpolated to the full grid, so that the motion belongs to that grid.
+    """
+
+    def __init__(
+        self,
+        blank: Image,
+        kspace: KSpace,
+        coils: Coils | None,
+        model: Model,
+        options: dict[str, Any],
+        virtual_coils: VirtualCoils,
+        estimated_maps: bool,
+        steps: Steps,
+        stages: Stages,
+    ) -> None:
+        self._blank, self._kspace, self._coils, self._model, self._options = blank, kspace, coils, model, options
+        self._virtual_coils, self._estimated_maps = virtual_coils, estimated_maps
+        self._steps, self._stages, self._numbers = steps, stages, itertools.count(1)
+        self.grid = grid = blank.grid
+        self._finest = options.get("resolution") or _finest_resolution(grid, model)
+        self._small = _small_grid(grid, min(self._finest, _finest_resolution(grid, model)))
+        self._centre = corrected_within(coils, kspace, tuple(nyquist(self._small)))
+        self._maps = None if coils is None else coils.sensitivities
+        self._small_maps = None if self._maps is None else _on(self._maps, grid, self._small)
+        ones = Image(np.ones(grid.shape, np.float32), grid.spacing, blank.geometry)
+        mask = None if options.get("mask") is None else checked_mask(options["mask"], ones)
+        self._imaging = _IMAGE._replace(**{name: options[name] for name in _SIGNAL_OPTIONS if name in options} | {"mask": mask})
+
+    def small_image(self, frames: Frames, motion: Motion | None = None, start: ComplexImage | None = None) -> ComplexImage:
+        """Of those frames, or of as many of them as an image of its size needs."""
+        own, grid = self._imaging, self._small
+        each = self._centre.samples.shape[-1] if self._centre.trajectory.ndim == 3 else 0
+        if (share := _SAMPLES_PER_VOXEL * grid.size / max(each * len(frames), 1)) < 1:
+            frames = frames[held_out(np.arange(len(frames)), max(share, FEWEST_FRAMES / len(frames)))]
+        own = own._replace(
+            mask=None if own.mask is None else np.clip(_on(own.mask[None], self.grid, grid)[0], 0, 1),
+            # The same penalty on the gradient in mm.
+            smoothness=own.smoothness * (grid.size / self.grid.size) ** (2 / grid.ndim),
+            **{"tolerance": ImageOptions().tolerance} if motion is None else {"iterations": 3},
+        )
+
+        def solved() -> ComplexImage:
+            return solve_image(Scan.of(self._centre, None, self._small_maps, grid, frames), motion, start, own)
+
+        return self._steps.array(f"image-{next(self._numbers)}", solved)
+
+    def full_image(self, frames: Frames, motion: Motion, start: ComplexImage) -> Image:
+        own, passes = self._imaging._replace(iterations=6), itertools.count(1)
+        with self._stages.stage("Image", self._image_seconds(), _USUAL_PASSES) as advance:
+
+            def each_pass(backproject: Callable[[], ComplexImage]) -> ComplexImage:
+                found = self._steps.array(f"full-image-{next(passes)}", backproject)
+                advance(1)
+                return found
+
+            scan = Scan.of(self._kspace, self._coils, self._maps, self.grid, frames)
+            return self._image(solve_image(scan, motion, self._image(start, self._small).array, own, each_pass))
+
+    def fit(
+        self, image: ComplexImage, start: Motion | None, last: bool, fine: bool = False
+    ) -> tuple[Result, ShadingSplit]:
+        affine, reference = is_affine(self._model), self._image(image, self._small)
+        # The spectrum of one image gives affine motion far faster than a model with maps does.
+        choice = self._virtual_coils if last else "uniform" if affine else 1
+        coils = None if self._maps is None else Coils(np.eye(len(self._maps)), self._maps)
+        split = split_shading(reference, coils, choice, self._estimated_maps)
+        name, wanted = f"fit-{next(self._numbers)}", self._options if last else _SIGNAL_OPTIONS + _COMPUTING_OPTIONS
+        settings = {name: value for name, value in self._options.items() if name in wanted}
+        settings |= {"coils": split.coils, "start": start, "checkpoint": self._steps.folder_for(name)}
+        settings["resolution"] = self._finest if last else _early_resolution(self.grid, self._model, fine)
+        if affine and not last and settings.get("edges", "auto") == "auto":
+            # The ghosts of a head that is not yet in focus would pass for tissue that is cut by the field of view.
+            settings["edges"] = "closed"
+        model = self._model_for(last)
+
+        def fitted() -> Result:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                return reconstruct(multiplied(reference, split.factor), self._centre, model, correct=False, **settings)
+
+        with self._stages.stage("Motion", self.fit_seconds(last)):
+            # Other models' frames are all in their own checkpoint, and a user's class is not in a file.
+            whole = type(model) is LowRank and lacks_components(model)
+            result = self._steps.file(f"{name}.h5", fitted, Result.save, load) if whole else fitted()
+        for message in result.warnings if last else ():
+            warnings.warn(message, stacklevel=3)
+        return result, split
+
+    def seconds(self, rounds: int) -> float:
+        """Roughly what all the work takes. Only the ratios count, as the progress bar measures the machine's pace."""
+        return (rounds - 1) * self.fit_seconds(False) + self.fit_seconds(True) + self._image_seconds()
+
+    def fit_seconds(self, last: bool) -> float:
+        frames, model = len(self._kspace), self._model_for(last)
+        return 10 + frames / 100 if lacks_components(model) else 3 + frames * (0.05 if is_affine(model) else 1)
+
+    def _image_seconds(self) -> float:
+        coils, groups = 1 if self._maps is None else len(self._maps), min(len(self._kspace), _IMAGE.most_groups)
+        return 3e-8 * _USUAL_PASSES * groups * (coils + 4) * self.grid.size
+
+    def _model_for(self, last: bool) -> Model:
+        """Frames on their own say little about a field, so the early rounds fit them jointly."""
+        model = self._model
+        return model if last or is_affine(model) or (is_low_rank(model) and not rank_is_free(model)) else LowRank(rank=2)
+
+    def _image(self, array: ComplexImage, grid: Grid | None = None) -> Image:
+        """On the full grid. The voxels of a small `grid` each hold the signal of several."""
+        full = array if grid is None else _on(array[None], grid, self.grid)[0] * (grid.size / self.grid.size)
+        return Image(full, self._blank.spacing, self._blank.geometry)
+
+
+def _on(images: np.ndarray, grid: Grid, onto: Grid) -> np.ndarray:
+    return np.asarray(images) if grid == onto else on_grid(images, grid, onto)
+
+
+def _small_grid(grid: Grid, resolution: float) -> Grid:
+    """Its counts are odd, so that no two Cartesian lines at the edges of its band alias onto each other."""
+    shape = np.minimum(2 * np.ceil(_VOXELS_PER_DETAIL * grid.fov / resolution / 2) + 1, grid.shape)
+    return grid if (shape == grid.shape).all() else tiling_grid(grid, shape)
+
+
+def _finest_resolution(grid: Grid, model: Model) -> float:
+    """The edge of an image's band is sparsely sampled, and holds the imprint of the very frames that are fitted."""
+    return max(2 * min(grid.spacing), finest_resolution(model, grid))
+
+
+def _early_resolution(grid: Grid, model: Model, fine: bool) -> float:
+    """One that is nearly as fine as the last round's takes that, and so shares its compiled programs."""
+    finest, coarse = _finest_resolution(grid, model), 0.9 * anatomical_length(grid)
+    return finest if fine or coarse < 1.2 * finest else coarse
+
+
+def _average_if_still(scan: _RawScan, gated: Result, steady: Frames) -> ComplexImage | None:
+    """Streaks in an image of few frames pass for slight motion, which rounds would imprint on the image."""
+    if (moved := _motion_amplitude(gated, steady)) > _SLIGHT_MOTION * anatomical_length(scan.grid):
+        return None
+    # True motion shows against all frames and in fine detail too.
+    average = scan.small_image(steady)
+    return average if _motion_amplitude(scan.fit(average, None, False, fine=True)[0], steady) <= moved / 2 else None
+
+
+def _of_measured_channels(fitted: Coils | None, calibration: Coils | None) -> Coils | None:
+    """`fitted` mixes the virtual coils of `calibration`."""
+    if fitted is None or calibration is None:
+        return calibration
+    return changed(fitted, mixing=fitted.mixing @ calibration.mixing, corrections=calibration.corrections)
+
+
+def _checked_problem(blank: Image, kspace: KSpace, model: Model, options: dict[str, Any]) -> Problem:
+    """A mistake in the options of the last fit should not wait for it. A few frames show it."""
     for name in ("start", "coils"):
         if options.get(name) is not None:
             raise ValueError(f"{name} belongs to a reference, and this scan has none yet: leave it out.")
     own = {k: v for k, v in options.items() if k not in ("start", "coils", "checkpoint", *_COMPUTING_OPTIONS)}
     check_option_names(own, reconstruct_raw)
-    ones = np.ones(blank.shape, np.float32)
-    one_coil = KSpace(np.abs(kspace.samples).max(1), kspace.trajectory, weights=kspace.weights)
+    ones, few = np.ones(blank.shape, np.float32), kspace[:: max(len(kspace) // _CHECKED_FRAMES, 1)]
+    one_coil = KSpace(np.abs(few.samples).max(1), few.trajectory, weights=few.weights)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        Problem(Image(ones, blank.spacing), one_coil, model, **own)
+        return Problem(Image(ones, blank.spacing), one_coil, model, **own)
 
 
 def _checked_breathing(breathing: ArrayLike, frames: int, skip: int) -> Float[np.ndarray, " frames"]:
@@ -204,21 +346,15 @@ def _exhale_by_motion(motion: Motion, chosen: Frames, skip: int) -> Frames:
     return best + skip if surrogate[chosen - skip].mean() - surrogate[best].mean() > _OFF_EXHALE else chosen
 
 
-def _motion_amplitude(result: Result, skip: int) -> float:
+def _motion_amplitude(result: Result, frames: Frames) -> float:
     """The standard deviation over time, in mm, of where the fastest hundredth of the tissue is."""
-    grid, weights = result.motion.grid, np.asarray(result.motion.parameters)[skip:]
-    magnitude = np.abs(np.asarray(result.reference.array)).ravel()
-    tissue = np.flatnonzero(magnitude >= magnitude.mean())
-    points = grid.points.reshape(-1, grid.ndim)[tissue[:: -(-len(tissue) // 2000)]]
-    fields = np.asarray(Motion(result.motion.model, np.eye(weights.shape[1]), grid).transform(points)) - points
-    spread = np.sqrt(np.einsum("rpi,rs,spi->p", fields, np.atleast_2d(np.cov(weights.T)), fields))
+    model, grid, weights = result.motion.model, result.motion.grid, np.asarray(result.motion.parameters)[frames]
+    assert is_low_rank(model) and model.components is not None
+    probes = bounded_grid(grid, 24)
+    magnitude, bases = _on(np.abs(result.reference.array)[None], grid, probes)[0], knots_of(spline_of(model), grid).bases(probes)
+    fields = np.stack([along_axes(one, bases)[:, magnitude >= magnitude.mean()] for one in np.asarray(model.components)])
+    spread = np.sqrt(np.einsum("rip,rs,sip->p", fields, np.atleast_2d(np.cov(weights.T)), fields))
     return float(np.quantile(spread, 0.99))
-
-
-def _resolution(blank: Image, model: Model, fine: bool) -> float:
-    """The edge of an image's band is sparsely sampled, and holds the imprint of the very frames that are fitted."""
-    finest = max(2 * min(blank.spacing), finest_resolution(model, blank.grid))
-    return finest if fine else max(finest, 0.9 * anatomical_length(blank.grid))
 
 
 def _usable(result: Result, steady: Frames, last: bool) -> Frames:

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._core.arrays import real_dtype
+from .._core.arrays import along_axes, real_dtype
 from .._core.grid import Grid, anatomical_length, bounded_grid
-from .._models.low_rank import is_low_rank
+from .._models.bspline import knots_of
+from .._models.low_rank import is_low_rank, spline_of
 from .._models.model import Model, checked_displacement, no_motion
 from .evidence import Deformation, Evidence
 
@@ -154,8 +155,12 @@ def _undetermined(evidence: Evidence, model: Model, grid: Grid) -> Frames:
     if origin.size > len(points):
         return blind
     # A small model is tied to its own directions. Weak low-rank components may be left to their prior.
-    slopes = np.asarray(jax.jacfwd(checked_displacement, 1)(model, origin, points, grid)).reshape(points.size, -1)
-    fields, sizes, _ = np.linalg.svd(slopes[:, :1] if low_rank else slopes, full_matrices=False)
+    if low_rank and low_rank.components is not None:
+        bases = knots_of(spline_of(low_rank), grid).bases(bounded_grid(grid, 6))
+        slopes = np.moveaxis(along_axes(np.asarray(low_rank.components[0]), bases), 0, -1)
+    else:
+        slopes = np.asarray(jax.jacfwd(checked_displacement, 1)(model, origin, points, grid))
+    fields, sizes, _ = np.linalg.svd(slopes.reshape(points.size, -1), full_matrices=False)
     fields = fields[:, sizes > 1e-5 * sizes[0]].reshape(*points.shape, -1)
     seen = np.einsum("fij,iajb->fab", evidence.sensitivity, np.einsum("pia,pjb->iajb", fields, fields))
     return blind & (np.linalg.eigvalsh(seen)[:, :1] < least[:, None]).any(1)

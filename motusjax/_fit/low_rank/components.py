@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.arrays import AnyArray, along_axes, namespace, real_dtype
-from ..._core.devices import Workers, quick_jit
+from ..._core.devices import Workers, bound, quick_jit
 from ..._core.grid import Grid, tiling_grid
 from ..._core.lbfgs import host_lbfgs, lbfgs_with_gradient
 from ..._core.pooling import Frames
@@ -221,17 +221,19 @@ class _StepSpace(NamedTuple):
 
 
 def _fit_on_host(terms: Terms, samples: Samples, steps: _StepSpace, budget: Budget, workers: Workers) -> Outcome:
-    # Equal shares of the bins, so that all threads run one compiled program.
-    parts = np.split(np.arange(len(steps.shares)), math.gcd(len(steps.shares), workers.threads))
-    placed = [workers.placed(samples.rows(rows)) for rows in parts]
+    # One chunk in each call, so that any number of bins runs one compiled program. Spare bins are left out.
+    parts = np.arange(len(steps.shares)).reshape(-1, math.gcd(len(steps.shares), workers.chunk))
+    parts = parts[: max(1 + np.flatnonzero(steps.shares[parts].sum(1) > 1e-20).max(initial=0), 1)]
+    evaluate = [bound(_chunk_values_and_gradients, (terms, samples.rows(rows), workers)) for rows in parts]
 
     def function(step: Float[np.ndarray, " n"]) -> tuple[Any, Float[np.ndarray, " n"], None]:
         fields = steps.fields(step)
+        values, slopes = np.zeros(len(fields), fields.dtype), np.zeros_like(fields)
 
-        def share(index: int) -> tuple[np.ndarray, np.ndarray]:
-            return jax.device_get(_values_and_gradients(terms, placed[index], fields[parts[index]], workers))
+        def chunk(index: int) -> None:
+            values[parts[index]], slopes[parts[index]] = jax.device_get(evaluate[index](fields[parts[index]]))
 
-        values, slopes = map(np.concatenate, zip(*run_on_threads(share, range(len(parts)), len(parts)), strict=True))
+        run_on_threads(chunk, range(len(parts)), workers.threads)
         return steps.shares @ values, steps.gradient(slopes), None
 
     outcome = host_lbfgs(function, np.zeros(steps.start.size, steps.start.dtype), budget)
@@ -249,7 +251,10 @@ def _fit_on_device(terms: Terms, samples: Samples, steps: _StepSpace, budget: Bu
         return outcome._replace(point=steps.components(outcome.point))
 
 
-@quick_jit
+def _chunk_values_and_gradients(fixed: tuple[Terms, Samples, Workers], fields: Array) -> tuple[Array, Array]:
+    return _values_and_gradients(*fixed[:2], fields, fixed[2])
+
+
 def _values_and_gradients(
     terms: Terms,
     samples: Samples,
