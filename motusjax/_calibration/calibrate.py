@@ -1,31 +1,33 @@
 """From a scan to the virtual coils that are fitted.
 
 The steps, in order: whiten and compress the channels; find spikes, gradient delays and signal from outside the field
-of view; and find the maps from the corrected samples.
+of view; and find the maps from the corrected samples. All but the search for spikes work on an `Excerpt`.
 """
 
 import logging
 import warnings
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Inexact
 
 from .._core.arrays import changed, is_traced, whole_number
+from .._core.blocks import blocks_of, is_used, within_band
 from .._core.checks import checked_sensitivities
-from .._core.grid import Grid, check_band, check_dimensions
+from .._core.grid import FAR_BEYOND, Grid, check_band, check_dimensions, nyquist
 from .._core.image import Image, require_image
-from .._core.kspace import KSpace, excluding, mix_coils, require_kspace
+from .._core.kspace import KSpace, channel_mixing, excluding, mix_coils, require_kspace
 from .._core.pooling import Pool, covered_radius, density_weights, pooled
 from .._core.resources import one_blas_thread
-from .channels import principal_coils, uniform_coil, whitening
-from .corrections import Coils, Corrections, apply_corrections, findings_in_words
+from .channels import channel_whitening, has_noise, principal_coils, uniform_coil
+from .corrections import Coils, Corrections, apply_corrections, find_corrupt, findings_in_words
+from .excerpt import Excerpt, choose_excerpt
 from .gradient_delays import AnyObject, CentralReadouts, crossing_radius, fit_timing, timing_against
 from .matching import match_reference
-from .outside_signal import find_outside_signal
+from .outside_signal import MODELLED, find_outside_signal
 from .sense import adapted_maps, extrapolated_maps, maps_from_data, on_grid
-from .spikes import corrupt_in, count_readouts
-from .time_average import CELLS_TO_VALIDATE, TimeAverage, central_samples
+from .spikes import count_readouts, frame_checksums, searched_record
+from .time_average import CELLS_TO_VALIDATE, RADIUS, TimeAverage, central_samples
 
 VirtualCoils = int | Literal["uniform"] | None
 
@@ -33,6 +35,8 @@ VirtualCoils = int | Literal["uniform"] | None
 _TIMING_COILS = 4
 # A uniform coil that varies by more than this over the tissue gets a warning.
 _UNEVEN = 0.1
+# In cycles per field of view, for 2D and 3D: the band of the images that a reference is compared with.
+_WITH_IMAGE = {2: 128.0, 3: 32.0}
 _log = logging.getLogger("motusjax")
 
 
@@ -61,27 +65,27 @@ def calibrate(
             map, which is the fastest to fit.
         correct: Whether to look for the flaws of `Corrections`, such as gradient delays, and correct those found.
     """
-    grid, pool = require_image(reference).grid, _checked_pool(reference, require_kspace(kspace))
+    grid, excerpt = require_image(reference).grid, _checked_excerpt(reference, require_kspace(kspace))
     check_virtual_coils(virtual_coils, kspace.coils)
+    measured = channel_mixing(kspace).shape[1]
     given = None if sensitivities is None else np.asarray(checked_sensitivities(sensitivities, reference, kspace))
-    has_image = bool(np.any(reference.array))
+    has_image, part = bool(np.any(reference.array)), excerpt.of(kspace)
 
-    central = central_samples(pool, grid)[0]
-    mixing = _whitening(kspace)
-    basis = central if central.samples.any() else pool
-    rotation, worthwhile = principal_coils(mixing @ (basis.samples / np.abs(basis.samples).max()), basis.weights)
+    basis = central_samples(_central_pool(part, grid), grid)[0]
+    basis, whitened = basis if basis.samples.any() else pooled(part), channel_whitening(kspace)
+    rotation, worthwhile = principal_coils(whitened @ (basis.samples / np.abs(basis.samples).max()), basis.weights)
     single = virtual_coils in (1, "uniform")
     count = len(rotation) if single else int(virtual_coils or worthwhile)
     # Coils that are dropped still belong in the root sum of squares.
-    mixing = rotation[: max(count, worthwhile)] @ mixing
-    found, virtual = (
-        _find_and_correct_flaws(reference, kspace, mixing) if correct else (Corrections(), mix_coils(kspace, mixing))
-    )
-    central, cells = central_samples(pooled(virtual), grid)
+    mixing = rotation[: max(count, worthwhile)] @ whitened @ np.asarray(channel_mixing(kspace))
+    found, virtual = Corrections(), mix_coils(part, mixing)
+    if correct:
+        found, virtual = _find_and_correct_flaws(reference, kspace, excerpt, virtual, mixing)
 
     image = np.asarray(reference.array)
     if given is not None:
         maps = np.tensordot(mixing.astype(np.result_type(given, np.complex64)), extrapolated_maps(given, grid), 1)
+        central, cells = central_samples(_central_pool(virtual, grid), grid)
         if has_image and cells >= CELLS_TO_VALIDATE and central.samples.any():
             maps = adapted_maps(reference, TimeAverage(central, cells, grid), maps)
         if not has_image:
@@ -90,7 +94,7 @@ def calibrate(
         match = match_reference(reference, virtual, correct=correct, optional=False)
         maps, found = np.asarray(match.maps), _merged_corrections(found, match.found)
     else:
-        small = TimeAverage(*_calibration_region(kspace.calibration, mixing, pooled(virtual), grid), grid)
+        small = TimeAverage(*_calibration_region(kspace.calibration, mixing, _central_pool(virtual, grid), grid), grid)
         maps, blurred = maps_from_data(grid, small)
         image = on_grid(blurred[None], small.grid, grid)[0]
     if given is None:
@@ -100,9 +104,9 @@ def calibrate(
         coils = even_coil(coils, image, keep_map=virtual_coils == 1)
     _log.info(
         "%d channels become %d, %s, with %s sensitivities.",
-        kspace.coils,
+        measured,
         len(coils.mixing),
-        "whitened" if _has_noise(kspace) else "not whitened for want of noise samples",
+        "whitened" if has_noise(kspace) else "not whitened for want of noise samples",
         "estimated" if given is None else "the given",
     )
     _log_findings(found)
@@ -117,9 +121,11 @@ def calibrate_one_channel(
 
     Without `shading`, differences of brightness are taken to come from the motion.
     """
-    _checked_pool(reference, kspace)
+    excerpt = _checked_excerpt(reference, kspace)
     given = checked_sensitivities(sensitivities, reference, kspace)
-    found, corrected = _find_and_correct_flaws(reference, kspace, np.eye(1))
+    found, corrected = _find_and_correct_flaws(
+        reference, kspace, excerpt, mix_coils(excerpt.of(kspace), np.eye(1)), np.eye(1)
+    )
     maps = given
     if given is None and np.any(reference.array):
         match = match_reference(reference, corrected, correct=True, optional=True, shading=shading)
@@ -131,44 +137,39 @@ def calibrate_one_channel(
     return Coils(np.eye(1), maps, corrections=found) if found else None
 
 
-class Flaws(NamedTuple):
-    """What was `found`, whether the gradient delays are `determined`, and the virtual coils' `uncorrected` k-space."""
+def _find_and_correct_flaws(
+    reference: Image, kspace: KSpace, excerpt: Excerpt, virtual: KSpace, mixing: Complex[np.ndarray, "virtual measured"]
+) -> tuple[Corrections, KSpace]:
+    """The flaws of the readouts and from outside the field of view, and the excerpt's `virtual` coils without them.
 
-    found: Corrections
-    determined: bool
-    uncorrected: KSpace
-
-
-def find_flaws(kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"], grid: Grid) -> Flaws:
-    """Spikes, gradient delays and outside signal, with no reference. They are found in turn, as each hides the next."""
-    virtual = uncorrected = mix_coils(kspace, mixing)
-    corrupt = corrupt_in(virtual)
-    found, determined = Corrections(), False
-    radius = crossing_radius(kspace, grid)
-    lines = CentralReadouts.within(excluding(mix_coils(kspace, mixing[:_TIMING_COILS]), corrupt), radius)
+    They are found in turn, as each hides the next.
+    """
+    grid, few, patterns = reference.grid, np.eye(len(mixing))[:_TIMING_COILS], np.linalg.pinv(mixing)
+    found, determined, radius = Corrections(), False, crossing_radius(virtual, grid)
+    corrupt = find_corrupt(found, virtual, None)
+    lines = CentralReadouts.within(excluding(mix_coils(virtual, few), corrupt), radius)
     # Parallel lines, as in EPI, never cross: any delay between them is also the k-space of an object with a ghost.
     if lines and np.linalg.matrix_rank(lines.directions, rtol=0.05) > 1:
         found, determined = fit_timing(lines, AnyObject(grid, radius))
-    if found:
-        # Readouts agree better now, which shows those that do not.
-        corrupt = corrupt_in(virtual := apply_corrections(found, virtual))
+    # Every sample is searched. Without their phase readouts agree better, which shows those that do not.
+    if found.phase is not None or excerpt.stretches is not None:
+        corrupt = find_corrupt(found, kspace, mixing)
     if corrupt.any():
-        found = changed(found, corrupt_readouts=count_readouts(corrupt, kspace.readouts))
-    outside = find_outside_signal(excluding(virtual, corrupt), np.linalg.pinv(mixing), grid)
-    return Flaws(changed(found, _outside=outside), determined, uncorrected)
-
-
-def _find_and_correct_flaws(
-    reference: Image, kspace: KSpace, mixing: Complex[np.ndarray, "virtual measured"]
-) -> tuple[Corrections, KSpace]:
-    """The flaws of the readouts and from outside the field of view, and the virtual coils' k-space without them."""
-    found, determined, virtual = find_flaws(kspace, mixing, reference.grid)
+        virtual = mix_coils(excerpt.of(excluding(kspace, corrupt)), mixing)
+    outside = find_outside_signal(apply_corrections(found, virtual), patterns, grid)
+    # The excerpt is mixed already, so its coils are its channels.
+    own = None if outside is None else changed(outside, patterns=mixing @ outside.patterns)
     if not determined and np.any(reference.array):
-        nominal = apply_corrections(
-            changed(found, delay=None, phase=None), mix_coils(kspace, few := mixing[:_TIMING_COILS]), few
-        )
-        found = timing_against(reference, nominal, found)
-    return found, apply_corrections(found, virtual, mixing)
+        found = timing_against(reference, apply_corrections(Corrections(_outside=own), virtual, few), found)
+    virtual = apply_corrections(changed(found, _outside=own), virtual)
+    if corrupt.any():
+        searched = searched_record(frame_checksums(kspace), corrupt)
+        found = changed(found, corrupt_readouts=count_readouts(corrupt, kspace), _searched=searched)
+    return changed(found, _outside=outside), virtual
+
+
+def _central_pool(kspace: KSpace, grid: Grid) -> Pool:
+    return pooled(within_band(kspace, tuple(RADIUS[grid.ndim] / grid.fov)))
 
 
 def _calibration_region(
@@ -209,23 +210,20 @@ def check_virtual_coils(virtual_coils: VirtualCoils, measured: int) -> None:
         raise ValueError(f"virtual_coils is {virtual_coils}, but the data have only {measured}: ask for fewer.")
 
 
-def _checked_pool(reference: Image, kspace: KSpace) -> Pool:
+def _checked_excerpt(reference: Image, kspace: KSpace) -> Excerpt:
     if is_traced(reference, kspace):
         raise TypeError("Calibrate the coils outside jit and grad, then pass the result in.")
-    check_dimensions(kspace.trajectory.shape[-1], reference.grid)
-    pool = pooled(kspace)
-    if not pool.samples.any():
+    grid, highest = reference.grid, 0.0
+    check_dimensions(kspace.trajectory.shape[-1], grid)
+    if not any((block.samples.any(1) & is_used(block)).any() for *_, block in blocks_of(kspace)):
         raise ValueError("The samples are zero, or have zero weight, everywhere: check how they were read.")
-    check_band(float(np.abs(pool.trajectory).max()), reference.grid)
-    return pool
-
-
-def _has_noise(kspace: KSpace) -> bool:
-    return kspace.noise is not None and bool(np.any(kspace.noise))
-
-
-def _whitening(kspace: KSpace) -> Complex[np.ndarray, "coils coils"]:
-    return whitening(np.asarray(kspace.noise)) if _has_noise(kspace) else np.eye(kspace.coils, dtype=complex)
+    for *_, block in blocks_of(kspace):
+        # Samples of no weight may lie anywhere, but they are rarely the farthest.
+        if (k := np.abs(block.trajectory)).max() > max(highest, FAR_BEYOND * nyquist(grid).max()):
+            highest = max(highest, float((k.max(-1) * is_used(block)).max()))
+    check_band(highest, grid)
+    cycles = _WITH_IMAGE[grid.ndim] if np.any(reference.array) else MODELLED[grid.ndim] * grid.fov / grid.fov.max()
+    return choose_excerpt(kspace, grid, tuple(np.maximum(cycles, RADIUS[grid.ndim] + 2) / grid.fov))
 
 
 def _merged_corrections(first: Corrections, second: Corrections) -> Corrections:

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
+from .._core.kspace import KSpace, channel_mixing
 from .._core.pooling import Pool
 
 # The share of the signal's power that compression keeps by default. The last of it comes from deep tissue.
@@ -29,6 +30,17 @@ def whitening(noise: Inexact[np.ndarray, "coils n"]) -> Complex[np.ndarray, "coi
     )
     root = (vectors / np.sqrt(np.maximum(powers, 1e-12))) @ vectors.conj().T
     return root * np.outer(live, gains) * np.median(deviation[live])
+
+
+def has_noise(kspace: KSpace) -> bool:
+    return kspace.noise is not None and bool(np.any(kspace.noise))
+
+
+def channel_whitening(kspace: KSpace) -> Complex[np.ndarray, "coils coils"]:
+    """The `whitening` of the coils that `kspace` holds, or the identity if it has no noise samples."""
+    if not has_noise(kspace):
+        return np.eye(kspace.coils, dtype=complex)
+    return whitening(np.asarray(channel_mixing(kspace)) @ np.asarray(kspace.noise))
 
 
 def principal_coils(

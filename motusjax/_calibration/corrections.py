@@ -15,11 +15,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from .._core.arrays import AnyArray, changed, is_traced, namespace, numeric
+from .._core.blocks import blocks_of, in_band, joined, within_band
 from .._core.grid import centred_grid, within
 from .._core.image import Image
 from .._core.kspace import (
     KSpace,
     Labels,
+    channel_mixing,
     delayed,
     excluding,
     find_readouts,
@@ -30,7 +32,7 @@ from .._core.kspace import (
     sample_steps,
 )
 from .._operator.fourier.spectrum import Spectrum, interpolated
-from .spikes import corrupt_samples
+from .spikes import Searched, corrupt_samples, recalled
 
 Selection = Int[np.ndarray, " chosen"] | slice
 
@@ -65,14 +67,16 @@ class OutsideSignal(eqx.Module):
         table, weights = np.asarray(spectrum.table), np.asarray(mixing @ self.patterns)
 
         def block(k: Float[np.ndarray, "M d"]) -> Complex[np.ndarray, "M C"]:
-            position = np.clip(k, -band, band) / spectrum.step
+            position = k / spectrum.step
             values = interpolated(table.reshape(-1, table.shape[-1]), table.shape[:-1], position, spectrum.width)
-            factor = np.exp(-2j * np.pi * k @ self.centre) * (np.abs(k) <= band).all(1)
-            return (values * factor[:, None]) @ weights.T
+            return (values * np.exp(-2j * np.pi * k @ self.centre)[:, None]) @ weights.T
 
         def sample(trajectory: Float[np.ndarray, "*frames M d"]) -> Complex[np.ndarray, "*frames C M"]:
-            k = trajectory.reshape(-1, grid.ndim)
-            found = np.concatenate([block(k[n : n + _BLOCK_SAMPLES]) for n in range(0, len(k), _BLOCK_SAMPLES)])
+            k, dtype = trajectory.reshape(-1, grid.ndim), np.result_type(trajectory, np.complex64)
+            found, near = np.zeros((len(k), len(weights)), dtype), np.flatnonzero(in_band(k, tuple(band)))
+            near = near[(np.abs(k[near]) <= band).all(1)]
+            for first in range(0, len(near), _BLOCK_SAMPLES):
+                found[near[first : first + _BLOCK_SAMPLES]] = block(k[near[first : first + _BLOCK_SAMPLES]])
             return found.reshape(*trajectory.shape[:-1], -1).swapaxes(-1, -2)
 
         return sample
@@ -105,6 +109,7 @@ class Corrections(eqx.Module):
     # What is fitted in place of the reference.
     _reference: Inexact[np.ndarray, "*shape"] | None = None
     _outside: OutsideSignal | None = None
+    _searched: Searched | None = None
 
     def __check_init__(self) -> None:
         for name, axes in (("delay", 2), ("offset", 1), ("phase", 1)):
@@ -227,23 +232,66 @@ class Corrector:
         outside = None if self._sample_outside is None or not k.size else self._sample_outside(np.asarray(k))
         return TrueSampling(needed, kept, k, factor, outside, searched)
 
+    def block(
+        self, kspace: KSpace, mixing: Complex[AnyArray, "virtual measured"] | None, band: tuple[float, ...] | None
+    ) -> KSpace:
+        """Whole readouts, corrected for all but corrupt samples. Only those within `band` are mixed."""
+        nominal, labels = labelled_trajectory(kspace)
+        k, factor = true_trajectory(self._corrections, nominal, labels)
+        samples = kspace.samples if factor is None else kspace.samples * factor[..., None, :].astype(np.complex64)
+        kspace = changed(kspace, samples=samples, trajectory=k, _labels=labels.astype(np.float32))
+        kspace = kspace if band is None else within_band(kspace, band)
+        kspace = kspace if mixing is None else mix_coils(kspace, mixing)
+        if self._sample_outside is None:
+            return kspace
+        outside = self._sample_outside(np.asarray(kspace.trajectory))
+        outside = outside.astype(np.result_type(kspace.samples.dtype, np.complex64), copy=False)
+        samples = kspace.samples - outside
+        return changed(kspace, samples=samples, _outside=np.broadcast_to(outside, samples.shape))
+
 
 def apply_corrections(
-    corrections: Corrections, kspace: KSpace, mixing: Complex[AnyArray, "virtual measured"] | None = None
+    corrections: Corrections,
+    kspace: KSpace,
+    mixing: Complex[AnyArray, "virtual measured"] | None = None,
+    band: tuple[float, ...] | None = None,
 ) -> KSpace:
-    """`kspace` as a flawless scanner would have given it. `mixing` made its coils, unless they are as measured."""
-    if not corrections:
-        return kspace
+    """`kspace` as a flawless scanner would have given it, made a block at a time.
+
+    Args:
+        mixing: Gives these virtual coils in place of the scan's own.
+        band: Keeps only the samples that truly lie within this many cycles/mm on each axis.
+    """
+    if not corrections and band is None:
+        return kspace if mixing is None else mix_coils(kspace, mixing)
     if is_traced(kspace.trajectory):
         raise TypeError("Corrections need the readouts of a concrete trajectory: mix outside jit and grad.")
-    nominal, labels = labelled_trajectory(kspace)
-    corrector = Corrector(corrections, np.eye(kspace.coils) if mixing is None else mixing, nominal.shape[-1])
-    sampling = corrector.along(nominal, labels)
-    samples, corrupt = sampling.correct(kspace.samples, kspace.weights)
-    kspace = changed(kspace, samples=samples, trajectory=sampling.trajectory, _labels=labels.astype(np.float32))
-    if sampling.outside is not None:
-        kspace = changed(kspace, _outside=np.broadcast_to(sampling.outside.astype(samples.dtype), samples.shape))
-    return kspace if corrupt is None else excluding(kspace, corrupt)
+    corrector = Corrector(
+        corrections, channel_mixing(kspace) if mixing is None else mixing, kspace.trajectory.shape[-1]
+    )
+    # Traced samples cannot be searched.
+    if corrections.corrupt_readouts is not None and not is_traced(kspace, mixing, corrections.phase):
+        kspace = excluding(kspace, find_corrupt(corrections, kspace, mixing))
+    if is_traced(corrections, kspace, mixing):
+        return corrector.block(kspace, mixing, band)
+    return joined(block._replace(kspace=corrector.block(block.kspace, mixing, band)) for block in blocks_of(kspace))
+
+
+def find_corrupt(
+    corrections: Corrections, kspace: KSpace, mixing: Complex[AnyArray, "virtual measured"] | None
+) -> Bool[np.ndarray, "frames M"]:
+    """The samples to leave out. Frames that calibration has searched are not searched again."""
+    known, corrupt = np.zeros(len(kspace), bool), np.zeros(kspace.samples[:, 0].shape, bool)
+    if corrections._searched is not None and not is_traced(corrections._searched):
+        known, corrupt = recalled(np.asarray(corrections._searched), kspace)
+    for frames, columns, block in blocks_of(kspace):
+        if not known[frames].all():
+            k, labels = labelled_trajectory(block)
+            samples = np.asarray((block if mixing is None else mix_coils(block, mixing)).samples)
+            factor = true_trajectory(Corrections(phase=corrections.phase), k, labels)[1]
+            samples = samples if factor is None else samples * factor[..., None, :].astype(np.complex64)
+            corrupt[frames, columns] |= corrupt_samples(samples, k, labels, block.weights) & ~known[frames, None]
+    return corrupt
 
 
 class Coils(eqx.Module):
@@ -274,13 +322,29 @@ class Coils(eqx.Module):
 
     def mix(self, kspace: KSpace) -> KSpace:
         """`kspace` as the virtual coils see it, on its true trajectory and with the other corrections applied."""
-        if require_kspace(kspace).coils != self.mixing.shape[1]:
-            raise ValueError(
-                f"The data have {kspace.coils} coils, but {self.mixing.shape[1]} were calibrated: "
-                "use data from the same array, or calibrate again."
-            )
-        mixed = mix_coils(kspace, self.mixing)
-        return mixed if self.corrections is None else apply_corrections(self.corrections, mixed, self.mixing)
+        return apply_corrections(self.corrections or Corrections(), _of_calibrated_array(self, kspace), self.mixing)
+
+
+def corrected_within(coils: Coils | None, kspace: KSpace, band: tuple[float, ...]) -> KSpace:
+    """The samples of `coils.mix(kspace)` within `band` cycles/mm on each axis, with the virtual coils' noise.
+
+    The rest of the scan is never mixed or copied. Frames are padded with samples of no weight, and all are kept.
+    """
+    band = tuple(float(edge) for edge in band)
+    if coils is None:
+        return apply_corrections(Corrections(), kspace, band=band)
+    kspace = _of_calibrated_array(coils, kspace)
+    near = apply_corrections(coils.corrections or Corrections(), kspace, coils.mixing, band)
+    return changed(near, noise=None if kspace.noise is None else coils.mixing @ kspace.noise)
+
+
+def _of_calibrated_array(coils: Coils, kspace: KSpace) -> KSpace:
+    if (measured := channel_mixing(require_kspace(kspace)).shape[1]) != coils.mixing.shape[1]:
+        raise ValueError(
+            f"The data have {measured} coils, but {coils.mixing.shape[1]} were calibrated: "
+            "use data from the same array, or calibrate again."
+        )
+    return kspace
 
 
 def fitted_reference(coils: Coils, reference: Image) -> Image:

@@ -15,10 +15,11 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
 from .._core.arrays import changed
+from .._core.blocks import squared_radius, whole_readouts
 from .._core.gauss_newton import Quadratic, gauss_newton
 from .._core.grid import Grid, centred_grid
 from .._core.image import Image
-from .._core.kspace import KSpace, delayed, gradient_directions, labelled_trajectory, sample_steps
+from .._core.kspace import KSpace, delayed, gradient_directions, labelled_trajectory, renumbered, sample_steps
 from .._core.pooling import pooled
 from .._operator.fourier.grid_transform import GridTransform
 from .corrections import Corrections, apply_corrections
@@ -76,26 +77,38 @@ class CentralReadouts(NamedTuple):
             # Samples of no weight keep their places, as the steps along a readout need them.
             samples = np.zeros((1, *samples.shape[1:]), average.dtype)
             samples[0][:, weights[0] > 0] = average
-        near = (np.vecdot(k, k) <= radius**2) & (weights > 0)
+        near = (squared_radius(k) <= radius**2) & (weights > 0)
         # Whole frames are drawn, so that each keeps its own gain.
         order = np.random.default_rng(0).permutation(len(k))
         frames = np.sort(order[: np.searchsorted(near.sum(1)[order].cumsum(), _MOST_SAMPLES[k.shape[-1]]) + 1])
-        k, labels, near = k[frames].astype(float), labels[frames], near[frames]
-        steps = sample_steps(k, labels)
-        frame, column = np.nonzero(near & steps.any(-1))
-        pieces = labels[frame, column] + (column // piece if piece else 0)
-        readout = np.unique(2 * frame * labels.shape[1] + pieces, return_inverse=True)[1]
+        # From here on, one list of the readouts that pass the centre.
+        frame, column = np.nonzero(whole_readouts(near[frames], labels[frames]))
+        k, labels, near = (values[frames[frame], column] for values in (k, labels, near))
+        if not len(k):
+            return None
+        k, runs = k.astype(float), renumbered(frame * weights.shape[1] + labels)
+        steps = sample_steps(k, runs)
+        at = np.flatnonzero(near & steps.any(-1))
+        pieces = labels[at] + (column[at] // piece if piece else 0)
+        readout = np.unique(2 * frame[at] * weights.shape[1] + pieces, return_inverse=True)[1]
         if not len(readout) or readout.max() + 1 < _FEWEST_READOUTS:
             return None
         kept = np.random.default_rng(0).random(readout.max() + 1)[readout] < _MOST_SAMPLES[k.shape[-1]] / len(readout)
-        at = frame[kept], column[kept]
-        values, directions = samples[frames[at[0]], :, at[1]], gradient_directions(steps, labels)[at]
+        at = at[kept]
+        values, directions = samples[frames[frame[at]], :, column[at]], gradient_directions(steps, runs)[at]
         if not values.any() or np.ptp(directions, axis=0).max() < 0.2:
             return None
         readout = np.unique(readout[kept], return_inverse=True)[1]
         values = (values / np.abs(values).max()).astype(complex)
         return cls(
-            values, k[at], steps[at], sample_steps(steps, labels)[at], directions, np.ones(len(values)), readout, at[0]
+            values,
+            k[at],
+            steps[at],
+            sample_steps(steps, runs)[at],
+            directions,
+            np.ones(len(values)),
+            readout,
+            frame[at],
         )
 
 

@@ -16,12 +16,13 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from .._core.arrays import whole_number
+from .._core.blocks import blocks_of, is_used, joined, squared_radius, within_band
 from .._core.grid import Grid
 from .._core.kspace import KSpace, require_kspace
 from .._core.pooling import Frames, pooled
 from .._operator.data_term import beyond_gain
 from .._operator.fourier.grid_transform import GridTransform
-from .channels import whitening
+from .channels import channel_whitening
 from .time_average import RADIUS, TimeAverage, central_samples
 
 Centres = Complex[np.ndarray, "frames coils"]
@@ -135,9 +136,9 @@ def _navigator(kspace: KSpace, first: int, grid: Grid | None = None) -> Surrogat
 
 def _slowest_combination(features: Float[np.ndarray, "frames n"]) -> Surrogate:
     from scipy.linalg import eigh
-    from scipy.signal import detrend
 
-    steady = detrend(features, axis=0)
+    trend = np.vander(np.linspace(-1, 1, len(features)), 2)
+    steady = features - trend @ np.linalg.lstsq(trend, features)[0]
     total, fast = steady.T @ steady, np.diff(steady, 2, axis=0)
     # What changes from frame to frame is the heart, noise, and the direction of each readout.
     unwanted = fast.T @ fast / 6 + (_RIDGE * np.trace(total) + 1e-30) * np.eye(len(total))
@@ -147,17 +148,20 @@ def _slowest_combination(features: Float[np.ndarray, "frames n"]) -> Surrogate:
 
 def _centre_samples(kspace: KSpace) -> Centres:
     """Each frame's mean over its innermost samples, whitened. It is zero for a frame that misses the centre."""
-    radius = np.linalg.norm(kspace.trajectory, axis=-1)
-    reach, weights = radius.max(), 1.0 if kspace.weights is None else np.asarray(kspace.weights)
-    radius = np.broadcast_to(np.where(weights > 0, radius, np.inf), kspace.samples[:, 0].shape)
+    closest, reach = np.full(len(kspace), np.inf), 0.0
+    for frames, _, block in blocks_of(kspace):
+        squared = squared_radius(np.asarray(block.trajectory))
+        reach = max(reach, float(np.sqrt(squared.max())))
+        closest[frames] = np.minimum(closest[frames], np.where(is_used(block), squared, np.inf).min(1))
     # One radius for all frames: samples from different distances do not compare.
-    nearest = np.percentile(radius.min(1), 10, method="lower")
-    inner = radius <= min(1.5 * nearest + 1e-3 * reach, _CLOSE * reach)
-    shares = (inner / np.maximum(inner.sum(1, keepdims=True), 1)).astype(np.float32)
-    centres = np.einsum("fcm,fm->fc", kspace.samples, shares).astype(complex)
-    if kspace.noise is not None and np.any(kspace.noise):
-        centres = centres @ whitening(np.asarray(kspace.noise)).T
-    return centres
+    limit = min(1.5 * np.sqrt(np.percentile(closest, 10, method="lower")) + 1e-3 * reach, _CLOSE * reach)
+    sums, counts = np.zeros((len(kspace), kspace.coils), complex), np.zeros(len(kspace))
+    for frames, _, block in blocks_of(kspace):
+        inner = (squared_radius(np.asarray(block.trajectory)) <= limit**2) & is_used(block)
+        rows, columns = np.divmod(np.flatnonzero(inner), inner.shape[1])
+        np.add.at(sums[frames], rows, np.asarray(block.samples)[rows, :, columns])
+        counts[frames] += np.bincount(rows, minlength=len(inner))
+    return sums / np.maximum(counts, 1)[:, None] @ channel_whitening(kspace).T
 
 
 def _without_drift(centres: Centres) -> Float[np.ndarray, "frames 2*coils"]:
@@ -176,6 +180,8 @@ def _strongest_change(kspace: KSpace, grid: Grid) -> Surrogate:
     """
     from scipy.sparse import csr_array
 
+    band = tuple(RADIUS[grid.ndim] / grid.fov)
+    kspace = joined(block._replace(kspace=within_band(block.kspace, band)) for block in blocks_of(kspace))
     average = TimeAverage(*central_samples(pooled(kspace), grid), grid)
     k = np.broadcast_to(kspace.trajectory, (*kspace.samples[:, 0].shape, grid.ndim))
     radius = np.linalg.norm(k * grid.fov, axis=-1)

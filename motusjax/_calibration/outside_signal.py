@@ -19,7 +19,7 @@ from .corrections import OutsideSignal
 from .time_average import Images
 
 # In cycles per field of view, for 2D and 3D: the band of the search, and the most that is then modelled.
-_SEARCHED, _MODELLED = {2: 12.0, 3: 6.0}, {2: 64.0, 3: 24.0}
+_SEARCHED, MODELLED = {2: 12.0, 3: 6.0}, {2: 64.0, 3: 24.0}
 _MOST_SAMPLES, _HELD_OUT = 200_000, 0.2
 # Outside signal must explain this share of the held-out samples' power, and this share of what was left of it.
 _LEAST_SHARE, _LEAST_GAIN = 0.01, 0.2
@@ -64,7 +64,7 @@ def find_outside_signal(
     sources = coarse.grid.points[brightness > _EMPTY * brightness.max()]
     low = np.maximum(np.minimum(sources.min(0) - coarse.grid.spacing, grid.low), -reach)
     high = np.minimum(np.maximum(sources.max(0) + coarse.grid.spacing, grid.low + grid.fov), reach)
-    fine = _WideGrid.of(pool, grid, _MODELLED[grid.ndim], low, high)
+    fine = _WideGrid.of(pool, grid, MODELLED[grid.ndim], low, high)
     fit, inside = _WideImageFit(pool.where(fine.holds(pool.trajectory)), fine, grid), fine.inside(grid, 0.8)
     expected = _resampled(_dilated(brightness / brightness.max()), coarse.grid, fine.grid)
     images = fit.compact(inside, np.where(inside, 1, expected * (expected > _EMPTY)), 2, 12) * ~inside

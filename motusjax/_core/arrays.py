@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 AnyArray = jax.Array | np.ndarray
 Module = TypeVar("Module")
+_CHECKED_AT_ONCE = 2**20
 
 
 def is_traced(*values: Any) -> bool:
@@ -70,13 +71,23 @@ def numeric(value: Any, name: str, *, real: bool = False) -> AnyArray:
         array = array.astype(np.complex64 if array.dtype.itemsize <= 8 else complex, copy=False)
     else:
         array = array.astype(np.float32 if array.dtype.itemsize <= 4 else float, copy=False)
-    if not traced and not np.isfinite(array).all():
+    if not traced and not all_finite(np.asarray(array)):
         bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
         raise ValueError(
             f"{name} holds {len(bad)} NaN or infinite values, the first at index {tuple(bad[0].tolist())}: "
             "remove or replace them."
         )
     return array
+
+
+def all_finite(array: np.ndarray) -> bool:
+    """Without an array of as many truth values."""
+    if array.size <= _CHECKED_AT_ONCE:
+        return bool(np.isfinite(array).all())
+    if len(array) == 1:
+        return all_finite(array[0])
+    count = min(-(-array.size // _CHECKED_AT_ONCE), len(array))
+    return all(all_finite(part) for part in np.array_split(array, count))
 
 
 def namespace(*values: Any) -> Any:

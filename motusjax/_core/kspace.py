@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from .arrays import AnyArray, changed, known_true, namespace, numeric
 
@@ -27,7 +27,9 @@ def find_readouts(trajectory: Float[np.ndarray, "*frames M d"]) -> Labels:
 
 def renumbered(labels: Labels) -> Labels:
     """The same runs, counted from zero in each frame."""
-    return np.cumsum(np.diff(labels, prepend=labels[..., :1]) != 0, -1, np.int32)
+    runs = np.zeros(labels.shape, np.int32)
+    np.not_equal(labels[..., 1:], labels[..., :-1], out=runs[..., 1:])
+    return np.cumsum(runs, -1, out=runs)
 
 
 def sample_steps(trajectory: Float[AnyArray, "*frames M d"], labels: Labels) -> Float[Any, "*frames M d"]:
@@ -59,7 +61,7 @@ def delayed(
 
 
 class KSpace(eqx.Module):
-    """Samples of one or more frames. `kspace[i]` selects frames.
+    """Samples of one or more frames. `kspace[i]` selects frames, and a slice does so without a copy.
 
     Args:
         samples: `(M,)`, `(frames, M)` or `(frames, coils, M)`. Stored as `(frames, coils, M)`.
@@ -84,6 +86,9 @@ class KSpace(eqx.Module):
     _labels: Float[AnyArray, "*frames M"] | None = eqx.field(repr=False)
     # What `Coils.mix` subtracted as still signal from outside the field of view.
     _outside: Inexact[AnyArray, "frames coils M"] | None = eqx.field(repr=False)
+    # What made the coils of `samples` from the measured channels, if they were compressed as they were read. `noise`,
+    # mixing matrices and given maps all go on referring to the measured channels.
+    _compression: Complex[AnyArray, "coils measured"] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -111,7 +116,7 @@ class KSpace(eqx.Module):
         self.times = None if times is None else checked_times(times, frames)
         self.calibration = None if calibration is None else _checked_calibration(calibration, self)
         self._labels = None if readouts is None else checked_readouts(readouts, frames, count).astype(np.float32)
-        self._outside = None
+        self._outside = self._compression = None
 
     @property
     def readouts(self) -> Int[np.ndarray, "frames M"]:
@@ -126,9 +131,10 @@ class KSpace(eqx.Module):
         return len(self.samples)
 
     def __getitem__(self, frames: Any) -> "KSpace":
-        chosen = np.atleast_1d(np.arange(len(self))[frames])
+        chosen: Any = np.atleast_1d(np.arange(len(self))[frames])
         if not len(chosen):
             raise ValueError(f"The selection holds none of the {len(self)} frames: select at least one.")
+        chosen = frames if isinstance(frames, slice) else chosen
         shared_axes = {"samples": 2, "trajectory": 2, "weights": 1, "times": 0, "_labels": 1, "_outside": 2}
         arrays = {name: getattr(self, name) for name in shared_axes}
         return changed(self, **{n: a[chosen] for n, a in arrays.items() if a is not None and a.ndim > shared_axes[n]})
@@ -148,15 +154,38 @@ def excluding(kspace: KSpace, marked: Bool[np.ndarray, "frames M"]) -> KSpace:
     return changed(kspace, weights=(~marked).astype(np.float32) if kspace.weights is None else kspace.weights * ~marked)
 
 
-def mix_coils(kspace: KSpace, mixing: Inexact[AnyArray, "virtual coils"]) -> KSpace:
+def channel_mixing(kspace: KSpace) -> Inexact[AnyArray, "coils measured"]:
+    """From the measured channels to the coils that `kspace` holds."""
+    return np.eye(kspace.coils) if kspace._compression is None else kspace._compression
+
+
+def mix_coils(kspace: KSpace, mixing: Inexact[AnyArray, "virtual measured"]) -> KSpace:
+    if kspace._compression is not None:
+        mixing = _after_compression(mixing, kspace._compression)
     matrix = mixing.astype(np.result_type(kspace.samples.dtype, np.complex64))
     outside = None if kspace._outside is None else matrix @ kspace._outside
-    return changed(kspace, samples=matrix @ kspace.samples, noise=None, calibration=None, _outside=outside)
+    samples = matrix @ kspace.samples
+    return changed(kspace, samples=samples, noise=None, calibration=None, _outside=outside, _compression=None)
+
+
+def _after_compression(
+    mixing: Inexact[AnyArray, "virtual measured"], compression: Complex[AnyArray, "coils measured"]
+) -> Complex[AnyArray, "virtual coils"]:
+    """The `rest` for which `rest @ compression` is `mixing`."""
+    xp = namespace(mixing, compression)
+    rest = mixing @ xp.linalg.pinv(compression)
+    if known_true(xp.linalg.norm(rest @ compression - mixing) > 1e-3 * xp.linalg.norm(mixing)):
+        raise ValueError(
+            "The coils were calibrated with channels that this scan lost when it was compressed: "
+            "read it without compress, or calibrate on it."
+        )
+    return rest
 
 
 def checked_readouts(readouts: ArrayLike, frames: int, count: int) -> Labels:
     labels = np.asarray(readouts)
-    if labels.dtype.kind not in "iuf" or not (np.isfinite(labels) & (labels == np.round(labels))).all():
+    kind = labels.dtype.kind
+    if kind not in "iu" and not (kind == "f" and (np.isfinite(labels) & (labels == np.round(labels))).all()):
         raise ValueError("readouts must be whole numbers: the samples in a readout, or a label for each sample.")
     if labels.ndim == 0:
         if labels < 1 or count % labels:
