@@ -209,6 +209,7 @@ class Scan(NamedTuple):
         return frames[np.asarray(self.kspace.weights).any(1)[frames]]
 
 
+@one_blas_thread()
 def solve_image(
     scan: Scan,
     motion: Motion | None,
@@ -349,8 +350,7 @@ def _host_backprojection(
             sampling[index] = pool._replace(samples=np.empty((0, len(pool.weights)), np.complex64))
             return normal(image, state, pool, share) if len(pool.weights) else 0
 
-        with one_blas_thread():
-            return _summed(one, len(pieces), workers) + np.zeros_like(image)
+        return _summed(one, len(pieces), workers) + np.zeros_like(image)
 
     return backproject
 
@@ -470,6 +470,9 @@ def similar_frames(
     points = _tissue(image, grid)
     moves = (np.asarray(motion.transform(points)) - points).astype(float) / grid.spacing
     moves = moves.reshape(len(motion), -1) / np.sqrt(len(points))
+    # The same distances, in no more dimensions than the motion has.
+    courses, sizes, _ = np.linalg.svd(moves - moves.mean(0), full_matrices=False)
+    moves = (courses * sizes)[:, sizes >= 1e-4 * sizes[0]]
     labels = bin_frames(moves, groups or most, np.ones(len(motion)), 1e-4 if groups else _BLUR)
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 

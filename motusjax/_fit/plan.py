@@ -19,7 +19,7 @@ from .._operator.fourier.gridding import BEST_ACCURACY
 from .._operator.fourier.lattice import find_lattice
 from .._operator.fourier.spectrum import Spectrum
 from .._operator.fourier.transform import BACKENDS, Transform
-from .._operator.resampling import EDGES, Faces, image_grid, map_band, open_faces, tissue_grid
+from .._operator.resampling import EDGES, Faces, FoundFaces, image_grid, map_band, open_faces, tissue_grid
 from .._operator.signal import lattice_slack, transform_accuracy
 
 # Planning the coarse-to-fine levels: which samples each uses, and on which voxels.
@@ -281,7 +281,8 @@ def make_plan(
     accuracy: float | None,
 ) -> Plan:
     choice(conserve, "conserve", CONSERVED)
-    choice(edges, "edges", EDGES)
+    if not isinstance(edges, FoundFaces):
+        choice(edges, "edges", EDGES)
     choice(optimiser, "optimiser", OPTIMISERS)
     choice(backend, "backend", BACKENDS)
     grid, faces = reference.grid, open_faces(np.asarray(reference.array), edges)

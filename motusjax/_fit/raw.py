@@ -32,12 +32,13 @@ from .._core.grid import Grid, anatomical_length, bounded_grid, nyquist, tiling_
 from .._core.image import Image
 from .._core.kspace import KSpace, require_kspace
 from .._core.pooling import Frames, held_out
-from .._core.resources import Stages
+from .._core.resources import Stages, one_blas_thread
 from .._models.bspline import knots_of
 from .._models.detail import finest_resolution
 from .._models.low_rank import LowRank, is_low_rank, lacks_components, rank_is_free, spline_of
 from .._models.model import Model, is_affine, require_model
 from .._motion.motion import Motion
+from .._operator.resampling import FoundFaces
 from .._operator.sense import ComplexImage
 from .._posterior.verdicts import FAILED, Status
 from .checkpoint import Steps
@@ -67,6 +68,7 @@ _USUAL_PASSES = 4
 _log = logging.getLogger("motusjax")
 
 
+@one_blas_thread()
 def reconstruct_raw(
     field_of_view: Image,
     kspace: KSpace,
@@ -250,6 +252,9 @@ class _RawScan:
             # Other models' frames are all in their own checkpoint, and a user's class is not in a file.
             whole = type(model) is LowRank and lacks_components(model)
             result = self._steps.file(f"{name}.h5", fitted, Result.save, load) if whole else fitted()
+        if not affine:
+            # Streaks would open other faces in each round, and each choice is another program to compile.
+            self._options = self._options | {"edges": FoundFaces(map(tuple, result.settings["open_faces"]))}
         for message in result.warnings if last else ():
             warnings.warn(message, stacklevel=3)
         return result, split

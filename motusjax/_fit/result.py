@@ -22,6 +22,7 @@ from .._models.model import Model
 from .._models.penalties import BUILT_IN_PENALTIES, Penalty, checked_penalties
 from .._motion.display import titled
 from .._motion.motion import Motion, checked_points, is_plain, motion_facts, notebook_html, point_maps
+from .._operator.resampling import FoundFaces
 from .._posterior.evidence import Example, Record
 from .._posterior.uncertainty import deviations, fitted_errors
 from .._posterior.verdicts import FAILED, UNTROUBLED, Status
@@ -207,8 +208,7 @@ class Result(eqx.Module):
 def signal_options(result: Result) -> dict[str, Any]:
     """The options of `Problem` that give the signal model of the fit."""
     settings = result.settings
-    faces = np.array(settings.get("open_faces", [True, False]))
-    edges = "open" if faces.all() else "auto" if faces.any() else "closed"
+    edges = FoundFaces(map(tuple, settings["open_faces"])) if "open_faces" in settings else "auto"
     return {"edges": edges, "mask": result.motion.mask} | {
         n: settings[n] for n in ("conserve", "ramp") if n in settings
     }

@@ -16,8 +16,14 @@ EDGES = ("auto", "open", "closed")
 _OPEN_POWER = 0.06
 
 
-def open_faces(image: Inexact[np.ndarray, "*shape"], edges: str) -> Faces:
-    """For each axis, whether its lower and upper faces are open."""
+class FoundFaces(tuple):
+    """`Faces` in the place of the option `edges`, for fits of one body that should agree on them."""
+
+
+def open_faces(image: Inexact[np.ndarray, "*shape"], edges: str | Faces) -> Faces:
+    """For each axis, whether its lower and upper faces are open. Faces that were found before stay as they are."""
+    if isinstance(edges, FoundFaces):
+        return tuple(edges)
     if edges != "auto":
         return ((edges == "open",) * 2,) * image.ndim
 

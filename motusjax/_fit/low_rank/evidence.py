@@ -8,7 +8,7 @@ from ..._core.grid import Grid
 from ..._models.bspline import BSpline
 from ..._operator.data_term import Samples
 from ..._posterior.evidence import error_cells, residual_evidence, residual_scatter, shift_slopes
-from ..._posterior.stiffness import Choice, Nodes, StiffnessChooser, first_stiffness
+from ..._posterior.stiffness import Choice, Nodes, StiffnessChooser
 from ..prior import stiffness_chooser
 from ..problem import Problem, plan_of
 from .bins import Bins
@@ -23,7 +23,8 @@ _LEAST_SHRINKAGE = 0.02
 class SeriesEvidence:
     """`samples` are those of the finest level. With no usable frame, or no iterations, it asks for no change."""
 
-    def __init__(self, problem: Problem, spline: BSpline, samples: Samples) -> None:
+    def __init__(self, problem: Problem, spline: BSpline, samples: Samples, first: Nodes) -> None:
+        self._first = first
         self._problem, self._spline, self._samples, self._grid = problem, spline, samples, problem.reference.grid
         self._choose: StiffnessChooser | None = None
 
@@ -45,7 +46,7 @@ class SeriesEvidence:
         if (choose := self._chooser(found)) is None:
             return np.ones(found.weights.shape[1])
         # A component keeps the noise that it took up under the softest penalties that it has met.
-        measured = choose.degrees_of_freedom(np.minimum(stiffness, first_stiffness(self._grid, 1)[0]))
+        measured = choose.degrees_of_freedom(np.minimum(stiffness, self._first))
         trust = found.trust / found.trust.sum()
         explained = trust @ (found.curvature.diagonal(0, 1, 2) * found.weights**2)
         shared = measured * _pooled_scatter(bins, self._grid)

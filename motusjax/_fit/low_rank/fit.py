@@ -20,11 +20,11 @@ from ..._core.resources import memory_limit, one_blas_thread, run_on_threads
 from ..._core.stopping import Budget, Outcome
 from ..._models.low_rank import LEAST_CHOSEN_RANK, LowRank, lacks_components, spline_of, with_components
 from ..._models.penalties import rescaled
-from ..._motion.motion import Motion
+from ..._motion.motion import Motion, training_record
 from ..._operator.data_term import Samples, sample_scales
 from ..._posterior.deformation import deformation
 from ..._posterior.evidence import Deformation
-from ..._posterior.stiffness import first_stiffness
+from ..._posterior.stiffness import Nodes, first_stiffness
 from ..._posterior.verdicts import POOR_FIT, Status
 from ..batches import MOST_FRAMES_PER_DEVICE
 from ..checkpoint import Checkpoint
@@ -81,10 +81,11 @@ def fit_low_rank(
 ) -> tuple[LowRank, FrameFits]:
     """The model with its components, and each frame's weights. `advance` is called as the rounds finish."""
     with one_blas_thread():
-        series, rounds, frames = _Series(problem, workers), schedule(problem), len(problem.kspace)
+        stiffness, rounds, frames = _first_stiffness(problem, start), schedule(problem), len(problem.kspace)
+        series = _Series(problem, workers, stiffness)
         first = first_factors(start, series.model, series.grid, frames, series.metric)
-        none, uniform = np.zeros((), int), first_stiffness(series.grid, 1)[0]
-        state = Progress(*first, np.zeros(frames), none, none, uniform, none, np.zeros((3, frames), np.float32))
+        none = np.zeros((), int)
+        state = Progress(*first, np.zeros(frames), none, none, stiffness, none, np.zeros((3, frames), np.float32))
         finished = 0
         if checkpoint is not None:
             history = Progress(*(np.zeros((len(rounds), *array.shape), array.dtype) for array in state))
@@ -102,6 +103,16 @@ def fit_low_rank(
         return series.finish(state)
 
 
+def _first_stiffness(problem: Problem, start: Motion | None) -> Nodes:
+    """That of the series which `start` came from, where it is stiffer than the default."""
+    usual = first_stiffness(problem.reference.grid, 1)
+    record = None if start is None or not plan_of(problem).adaptive else training_record(start)
+    if record is None or record.factors is None or record.factors.shape != usual.shape:
+        return usual[0]
+    return np.maximum(usual, CARRY * record.factors**POWER)[0].astype(usual.dtype)
+
+CARRY,POWER,FREE=1,1,1.0
+
 class _Weighed(NamedTuple):
     """A state with new weights at the finest level. `measured` is each frame's least Jacobian and its deformation."""
 
@@ -114,7 +125,7 @@ class _Weighed(NamedTuple):
 class _Series:
     """What the rounds share. Unless `on_host`, jaxopt fits both weights and components, each in one program."""
 
-    def __init__(self, problem: Problem, workers: Workers) -> None:
+    def __init__(self, problem: Problem, workers: Workers, stiffness: Nodes) -> None:
         assert lacks_components(problem.model)
         self.problem, self.model, self.workers = problem, problem.model, workers
         self.plan, self.grid, prepared = plan_of(problem), problem.reference.grid, prepare(problem)
@@ -130,7 +141,7 @@ class _Series:
         wanted = (self.model.rank + 1) * (4 if self.grid.ndim == 2 else 2)
         # Spare room in the last chunk costs nothing, so it is filled with further bins.
         self.bins = min(len(problem.kspace), -(-wanted // workers.chunk) * workers.chunk)
-        self._evidence = SeriesEvidence(problem, spline_of(self.model), self.samples[-1])
+        self._evidence = SeriesEvidence(problem, spline_of(self.model), self.samples[-1], stiffness)
         self.on_host = runs_on_host(self.plan.optimiser, workers.devices, 1)
         self.frame_workers = workers
         if not self.on_host and workers.batch_size == 1:
@@ -152,7 +163,7 @@ class _Series:
             factors = self.metric.principal(self._explorer.widen(factors[0], self.samples[0], found), self.model.rank)
         bins = self._pooled(level, response, found, factors.weights)
         if has_evidence and level:
-            state = self._with_chosen_stiffness(state, found, bins, _WORTH_A_ROUND) or state
+            state = self._with_chosen_stiffness(state, found, bins, FREE) or state
         return self._improved(level, state, factors, found, bins)
 
     def finish(self, state: Progress) -> tuple[LowRank, FrameFits]:
