@@ -14,12 +14,13 @@ from jaxtyping import ArrayLike, Complex, Inexact
 from .._core.arrays import changed, is_traced, whole_number
 from .._core.blocks import blocks_of, is_used, within_band
 from .._core.checks import checked_sensitivities
+from .._core.coil_compression import principal_coils
 from .._core.grid import FAR_BEYOND, Grid, check_band, check_dimensions, nyquist
 from .._core.image import Image, require_image
 from .._core.kspace import KSpace, channel_mixing, excluding, mix_coils, require_kspace
 from .._core.pooling import Pool, covered_radius, density_weights, pooled
 from .._core.resources import one_blas_thread
-from .channels import channel_whitening, has_noise, principal_coils, uniform_coil
+from .channels import channel_whitening, has_noise, uniform_coil
 from .corrections import Coils, Corrections, apply_corrections, find_corrupt, findings_in_words
 from .excerpt import Excerpt, choose_excerpt
 from .gradient_delays import AnyObject, CentralReadouts, crossing_radius, fit_timing, timing_against
@@ -68,7 +69,9 @@ def calibrate(
     grid, excerpt = require_image(reference).grid, _checked_excerpt(reference, require_kspace(kspace))
     check_virtual_coils(virtual_coils, kspace.coils)
     measured = channel_mixing(kspace).shape[1]
-    given = None if sensitivities is None else np.asarray(checked_sensitivities(sensitivities, reference, kspace))
+    given = (
+        None if sensitivities is None else np.asarray(checked_sensitivities(sensitivities, reference, kspace, measured))
+    )
     has_image, part = bool(np.any(reference.array)), excerpt.of(kspace)
 
     basis = central_samples(_central_pool(part, grid), grid)[0]
@@ -98,7 +101,7 @@ def calibrate(
         maps, blurred = maps_from_data(grid, small)
         image = on_grid(blurred[None], small.grid, grid)[0]
     if given is None:
-        maps /= np.linalg.norm(maps, axis=0).max()
+        maps /= np.sqrt(sum(np.abs(one) ** 2 for one in maps)).max()
     coils = Coils(mixing[:count], maps[:count], corrections=found)
     if single:
         coils = even_coil(coils, image, keep_map=virtual_coils == 1)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from .._core.blocks import Block, blocks_of, compacted, in_band, is_used, joined, squared_radius, whole_readouts
+from .._core.coil_compression import MOST_KEPT
 from .._core.grid import Grid
 from .._core.kspace import KSpace, labelled_trajectory, sample_steps
 from .._core.pooling import held_out
@@ -21,8 +22,8 @@ _ENOUGH_CENTRAL, _FEWEST_CENTRAL = 100_000, 20_000
 _MOST_SAMPLES, _MOST_VALUES = 2**20, 2**23
 # Consecutive frames cover k-space evenly and show the breathing. Several runs of them cover the scan's drift.
 _STRETCHES = 4
-# Calibration holds about this many copies of the excerpt's virtual coils, of which there are at most so many.
-_COPIES, _MOST_VIRTUAL = 5, 12
+# Calibration holds about this many copies of the excerpt's virtual coils, and of their maps.
+_COPIES, _MAP_COPIES = 5, 3
 
 
 class Excerpt(NamedTuple):
@@ -69,10 +70,9 @@ def choose_excerpt(kspace: KSpace, grid: Grid, band: tuple[float, ...]) -> Excer
         taken = max(sum(int(central[stretch].sum()) for stretch in stretches), 1) / total
         excerpt = Excerpt(stretches, band, uncut, share / taken if taken > 2 * share else 1.0)
         size *= min(taken, 2 * share)
-    # The maps and the copies of them that are mixed and normalised.
-    virtual = min(kspace.coils, _MOST_VIRTUAL)
-    needed = kspace.samples.itemsize * (size * (kspace.coils + _COPIES * virtual) + 3 * virtual * grid.size)
-    remedy = "read it with compress=True, keep a part with select (--select), or use a coarser reference"
+    virtual = min(kspace.coils, MOST_KEPT)
+    needed = kspace.samples.itemsize * (size * (kspace.coils + _COPIES * virtual) + _MAP_COPIES * virtual * grid.size)
+    remedy = "read raw data with compress=8, keep fewer frames, or use a coarser reference"
     require_memory(kspace.samples.nbytes + needed, "The scan with its calibration", remedy, host_memory())
     return excerpt
 

@@ -1,6 +1,7 @@
 """`motusjax reconstruct`: from a reference and k-space to a result file."""
 
 import argparse
+import logging
 import re
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import motusjax
 
 from .. import io
 from .._core.arrays import changed
+from .._core.coil_compression import MOST_KEPT
 from .._core.image import Image
 from .._fit.image import blank_like
 from .._fit.result import Result, fit_failed, record_of, result_facts
@@ -47,6 +49,9 @@ from .outputs import checkpoint_beside, fit_resumably, output_file, remove_check
 
 _INPUTS = ("reference", "kspace", "trajectory", "mask", "sensitivities", "start", "field_of_view")
 _PROBLEM_OPTIONS = ("conserve", "edges", "resolution", "iterations", "backend")
+# In bytes. A smaller scan fits on any computer as it is.
+_LARGE_SCAN = 10**9
+_log = logging.getLogger("motusjax")
 
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:
@@ -102,7 +107,7 @@ def run(arguments: argparse.Namespace) -> None:
     options = given(arguments, *_PROBLEM_OPTIONS) | _read_maps(arguments, reference)
     options["correct"] = not arguments.no_correction
     start = None if arguments.start is None else motusjax.load(arguments.start, approximate=True).motion
-    kspace = io.read_kspace(arguments.kspace, reference, **kspace_options(arguments))
+    kspace = io.read_kspace(arguments.kspace, reference, compress=_compression(arguments), **kspace_options(arguments))
     if arguments.frame_interval is not None:
         kspace = changed(kspace, times=arguments.frame_interval * np.arange(len(kspace)))
     fit: Callable[..., Result] = motusjax.reconstruct
@@ -122,6 +127,16 @@ def run(arguments: argparse.Namespace) -> None:
         result.save(output)
         remove_checkpoint(checkpoint)
         _summarise(result, arguments.output, time.monotonic() - began)
+
+
+def _compression(arguments: argparse.Namespace) -> int | None:
+    """A large raw scan keeps as many channels as its calibration can."""
+    file, kind = identify(arguments.kspace)
+    if arguments.compress is not None or kind.raw is None or (size := file.stat().st_size) < _LARGE_SCAN:
+        return arguments.compress
+    channels = max(MOST_KEPT, arguments.virtual_coils if isinstance(arguments.virtual_coils, int) else 0)
+    _log.info("%s has %.1f GB: reading at most %d virtual channels of it (--compress).", file, size / 1e9, channels)
+    return channels
 
 
 def _read_maps(arguments: argparse.Namespace, reference: Image) -> dict[str, Any]:
@@ -220,6 +235,12 @@ def add_raw_options(parser: argparse.ArgumentParser) -> None:
     add("--sensitivities", type=path, metavar="FILE", help="the coils' sensitivity maps (default: estimated)")
     add("--sensitivities-variable", metavar="NAME", help="the maps in a .npz or .mat file")
     add("--virtual-coils", type=_virtual_coils, metavar="N", help="how many coils to fit, or uniform for the fastest")
+    add(
+        "--compress",
+        type=count,
+        metavar="N",
+        help="compress raw data to N channels as they are read (default: 12, from 1 GB)",
+    )
 
     add = parser.add_argument_group("with no reference").add_argument
     add("--field-of-view", type=path, metavar="IMAGE", help="take the grid from this image (default: the scan's own)")

@@ -10,7 +10,7 @@ from .arrays import AnyArray, complex_dtype, known_true, numeric, real_dtype
 from .blocks import blocks_of, in_band
 from .grid import Grid, check_band, check_dimensions, nyquist, units_hint
 from .image import Image, mask_on_reference
-from .kspace import KSpace, channel_mixing, used_samples
+from .kspace import KSpace, used_samples
 
 
 def check_reference(reference: Image) -> None:
@@ -84,8 +84,11 @@ def checked_mask(mask: ArrayLike | Image, reference: Image) -> Float[AnyArray, "
     return values.astype(real_dtype())
 
 
-def checked_sensitivities(maps: ArrayLike | None, reference: Image, kspace: KSpace) -> AnyArray | None:
-    expected = (channel_mixing(kspace).shape[1], *reference.shape)
+def checked_sensitivities(
+    maps: ArrayLike | None, reference: Image, kspace: KSpace, channels: int | None = None
+) -> AnyArray | None:
+    """Of the coils of `kspace`, or of the `channels` that it was compressed from."""
+    expected = (channels or kspace.coils, *reference.shape)
     if maps is None:
         if kspace.coils > 1:
             raise ValueError(f"The data have {kspace.coils} coils: give sensitivities of shape {expected}.")

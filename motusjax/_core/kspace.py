@@ -68,7 +68,8 @@ class KSpace(eqx.Module):
         trajectory: `(M, d)` if all frames share it, or `(frames, M, d)`, in cycles/mm along the reference's axes.
         weights: `(M,)` or `(frames, M)` factors on each sample's squared residual. Zero leaves a sample out, which
             is how frames of different lengths are padded. Stored as `(frames, M)`.
-        noise: `(coils, n)` samples taken without signal, from which the coils are whitened.
+        noise: `(coils, n)` samples taken without signal, from which the coils are whitened. In a scan that was read
+            with `compress`, they are those of the measured channels.
         readouts: The number of samples in each readout, or `(M,)` or `(frames, M)` whole numbers that change where a
             new readout begins. By default a readout ends where the trajectory jumps.
         times: `(frames,)`, in seconds.
@@ -152,6 +153,13 @@ def excluding(kspace: KSpace, marked: Bool[np.ndarray, "frames M"]) -> KSpace:
     if not marked.any():
         return kspace
     return changed(kspace, weights=(~marked).astype(np.float32) if kspace.weights is None else kspace.weights * ~marked)
+
+
+def as_compressed(
+    kspace: KSpace, compression: Complex[np.ndarray, "coils measured"], noise: ArrayLike | None
+) -> KSpace:
+    """`kspace`, known to hold `compression` times the measured channels, whose `noise` it keeps."""
+    return changed(kspace, _compression=compression, noise=None if noise is None else numeric(noise, "noise"))
 
 
 def channel_mixing(kspace: KSpace) -> Inexact[AnyArray, "coils measured"]:

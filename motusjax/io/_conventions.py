@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.blocks import in_band
 from .._core.grid import FAR_BEYOND, Grid, nyquist
 from .._core.image import Image
 from .._core.pooling import Pool
@@ -181,7 +182,8 @@ def _doubt_grid(scan: Scan, frame: Frame, units: str, *, refuse: bool) -> None:
     """Cartesian k-space fades away from its centre along every axis. Spokes and spiral arms all pass the centre, so
     stacked as a grid they fade along the readout and not across it."""
     steps = np.round(np.vstack([block.coordinates for block in frame])).astype(int)
-    power = np.concatenate([np.linalg.norm(block.samples, axis=0) ** 2 for block in frame])
+    # In double precision, where no scale of the samples overflows.
+    power = np.concatenate([sum(np.abs(coil).astype(float) ** 2 for coil in block.samples) for block in frame])
     sizes = np.zeros(steps.shape[1]) if scan.band is None else 2 * scan.band / scan.scales[units]
     level = fading = False
     for along, size in zip(steps.T, sizes, strict=True):
@@ -428,12 +430,20 @@ def _options(units: bool, sign: bool) -> str:
 # Leaving out the fine detail of a scan that is read for a much coarser grid.
 
 
-def within_band(name: str, frames: Iterable[ConvertedFrame], grid: Grid, confirmed: bool) -> Iterator[ConvertedFrame]:
+def within_band(
+    name: str, frames: Iterable[ConvertedFrame], grid: Grid, confirmed: bool, always: bool
+) -> Iterator[ConvertedFrame]:
     """A fit refuses a trajectory far beyond its band as one in the wrong units. Here the units are known to be right
-    if the reference `confirmed` them, or if the samples lie as densely as the field of view needs."""
+    if the reference `confirmed` them, or if the samples lie as densely as the field of view needs.
+
+    With `always`, a scan that is only somewhat finer than the grid is cropped too.
+    """
     band, cropping = nyquist(grid), False
     for frame in frames:
-        if not cropping and (highest := np.abs(frame.trajectory).max()) > FAR_BEYOND * band.max():
+        if not cropping and (highest := np.abs(frame.trajectory).max()) <= FAR_BEYOND * band.max():
+            if cropping := always and not in_band(frame.trajectory, tuple(_MARGIN * band)).all():
+                log.info("%s: leaving out the samples beyond the grid's band.", name)
+        elif not cropping:
             steps = np.linalg.norm(np.diff(frame.trajectory[:100_000], axis=0) * grid.fov, axis=1)
             if cropping := confirmed or (len(steps) > 0 and bool(np.median(steps) <= _WIDEST_STEP)):
                 log.info(
@@ -443,7 +453,7 @@ def within_band(name: str, frames: Iterable[ConvertedFrame], grid: Grid, confirm
 
 
 def _cropped(frame: ConvertedFrame, band: np.ndarray) -> ConvertedFrame:
-    kept = np.flatnonzero((np.abs(frame.trajectory) <= band).all(1))
+    kept = np.flatnonzero(np.logical_and.reduce(np.abs(frame.trajectory.T) <= band[:, None]))
     if not len(kept):  # the frame keeps its number, with one sample of no weight
         samples, points = np.zeros_like(frame.samples[:, :1]), np.zeros_like(frame.trajectory[:1])
         return ConvertedFrame(samples, points, np.zeros(1), np.ones(1, np.int32), frame.seconds)

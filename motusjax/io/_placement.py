@@ -108,7 +108,10 @@ class Coordinates:
                 else f"{self.name} stores kz for only some readouts: give the trajectory (--trajectory)."
             )
         if self.stacked:
-            return np.c_[points[:, :2], np.full(len(points), self.by_counters.offset(acquisition, 2), np.float32)]
+            stacked = np.empty((len(points), 3), np.result_type(points, np.float32))
+            stacked[:, 0], stacked[:, 1] = points[:, 0], points[:, 1]
+            stacked[:, 2] = self.by_counters.offset(acquisition, 2)
+            return stacked
         return points[:, :ndim]  # further components are density weights or times
 
 

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
+from .._core.blocks import squared_radius
 from ._files import WarnOnce, log
 from ._placement import Coordinates, SlabPlacement, with_phase_origin
 from ._readouts import (
@@ -24,6 +25,7 @@ from ._readouts import (
     with_sequence,
 )
 from ._scan import LARGE, Block, Frame, Request, SampleStore, Scan, by_duration
+from ._survey import survey_scan
 
 _DAY = 86_400  # s
 
@@ -100,6 +102,7 @@ class _Reader:
         self.first, self.encoding = start.first, start.encoding
         self.coordinates = Coordinates(source, start, request, self.warn)
         self.placement = SlabPlacement(source, start.first, request.reference, self.warn)
+        scan.compression = survey_scan(source, start, request)
         self.navigators: list[Readout] = []
         self.mismatch: OddEvenMismatch | None = None
         self.origin = next(one for one in start.held if one.kind == "imaging" and self._is_like_first(one)).stamp
@@ -160,6 +163,8 @@ class _Reader:
             self.mismatch, self.navigators = from_navigators(self.navigators) or self.mismatch, []
         if self.mismatch:
             samples, points = self.mismatch.removed(samples, points)
+        if self.scan.compression is not None:
+            samples = self.scan.compression @ samples
         block = Block(samples, points, *self.placement.of(acquisition), seconds=self._seconds(acquisition))
         frame = acquisition.counter("repetition"), acquisition.counter("phase")
         last = bool(acquisition.flags & LAST_IN_REPETITION)
@@ -264,7 +269,8 @@ def _counted(lines: Iterable[Line], per_frame: int) -> Iterator[list[Line]]:
 def _sorted(name: str, lines: Iterable[Line], has_image: bool) -> Iterator[list[Line]]:
     groups, store = defaultdict(list), SampleStore(name)
     for line in lines:
-        groups[line.frame].append(line.with_block(samples=store.kept(line.block.samples)))
+        block = Block(store.kept(line.block.samples), store.kept(line.block.coordinates), *line.block[2:])
+        groups[line.frame].append(Line(block, *line[1:]))
     if len(groups) == 1 and (duration := _natural_duration(*groups.values())):
         if has_image:
             log.info("%s has no frame counter, and is one frame: frame_duration (--frame-duration) divides it.", name)
@@ -281,8 +287,9 @@ def _natural_duration(lines: list[Line]) -> float | None:
     times = np.array([line.block.seconds or 0 for line in lines])
     if (np.diff(times) < 0).any() or np.ptp(times) < 2 * _USUAL_DURATION:
         return None
-    extent = np.max([np.abs(line.block.coordinates).max(0) for line in lines], 0) + 1e-30
-    nearest = np.array([np.linalg.norm(line.block.coordinates / extent, axis=1).min() for line in lines])
+    extent = np.max([[np.abs(k).max() for k in points.T] for points, _ in _in_runs(lines)], 0) + 1e-30
+    squared = [np.minimum.reduceat(squared_radius(points / extent), starts) for points, starts in _in_runs(lines)]
+    nearest = np.sqrt(np.concatenate(squared))
     central = np.flatnonzero(nearest <= max(0.04, 1.5 * nearest.min()))
     # A pause of the scanner is no reason for longer frames.
     steps = np.diff(times)
@@ -291,6 +298,13 @@ def _natural_duration(lines: list[Line]) -> float | None:
     if gap > min(_LONGEST_DURATION, busy[-1] / 3):
         return None
     return _USUAL_DURATION if gap < _USUAL_DURATION / 4 else gap * float(np.ceil(_USUAL_DURATION / gap - 0.25))
+
+
+def _in_runs(lines: list[Line]) -> Iterator[tuple[Float[np.ndarray, "M d"], Int[np.ndarray, " lines"]]]:
+    """The coordinates of many lines at a time, and where each line starts in them."""
+    for first in range(0, len(lines), 128):
+        own = [line.block.coordinates for line in lines[first : first + 128]]
+        yield np.concatenate(own), np.cumsum([0, *map(len, own[:-1])])
 
 
 def _consecutive(name: str, lines: Iterable[Line]) -> Iterator[list[Line]]:

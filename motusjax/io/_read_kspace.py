@@ -3,16 +3,17 @@
 import io
 import os
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from numbers import Real
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._core.arrays import whole_number
 from .._core.image import Image, require_image
 from .._core.kspace import KSpace
-from .._core.resources import require_memory
+from .._core.resources import one_blas_thread, require_memory
 from ._arrays import named_scan, named_trajectory
 from ._conventions import settled, within_band
 from ._files import PathLike, by, log, naming, reading
@@ -37,6 +38,7 @@ def read_kspace(
     variable: str | None = None,
     select: Mapping[str, int] | None = None,
     check: bool = True,
+    compress: int | None = None,
 ) -> KSpace:
     """Reads k-space in cycles/mm along the reference's axes, with the phase referred to its centre voxel.
 
@@ -61,13 +63,18 @@ def read_kspace(
         select: The counters of the raw readouts to keep, such as `{"slice": 2, "contrast": 0}`, or the
             `"measurement"` of a file that has several.
         check: Whether to compare the data with the reference.
+        compress: Makes raw data smaller as they are read, so that they are never in memory whole. The channels are
+            whitened and compressed to at most this many; calibration keeps no more than 12 by default. Samples beyond
+            the reference's band are dropped. `noise`, sensitivities that you give and the `mixing` of a calibration
+            still refer to the file's channels.
     """
     request = _request(reference, trajectory, readouts_per_frame, frame_duration, sign, variable, select, live=False)
+    if compress is not None:
+        request = request._replace(compress=whole_number(compress, "compress (--compress)", 2))
     path, kind = identify(path)
-    with reading(path, kind), _open(path, kind, request) as scan:
+    with reading(path, kind), one_blas_thread() if compress else nullcontext(), _open(path, kind, request) as scan:
         reader, store = _Frames(scan, request, units, sign, check), SampleStore(scan.name)
-        frames = [frame._replace(samples=store.kept(frame.samples)) for frame in reader.frames]
-        return reader.kspace(frames)
+        return reader.kspace([store.kept_whole(frame) for frame in reader.frames])
 
 
 def stream_kspace(
@@ -148,6 +155,7 @@ class _Frames:
     def __init__(self, scan: Scan, request: Request, units: str | None, sign: int | None, check: bool) -> None:
         compared = request.reference if check and request.has_image else None
         self.scan, self.grid = scan, None if request.reference is None else request.reference.grid
+        self.crop = request.compress is not None
         self.reading, frames = settled(scan, compared, units, None if sign is None else int(sign), check)
         self.frames = self._in_band(map(self.reading.converted, frames))
         self.calibration: tuple[int, KSpace | None] = (0, None)
@@ -156,11 +164,16 @@ class _Frames:
         with naming(self.scan.name):
             if (count := len(self.scan.calibration)) > self.calibration[0]:
                 lines = self._in_band(iter([self.reading.converted(list(self.scan.calibration))]))
-                self.calibration = count, assemble([next(lines)._replace(seconds=None)], [])
-            return assemble(frames, self.scan.noise, self.calibration[1])
+                self.calibration = (
+                    count,
+                    assemble([next(lines)._replace(seconds=None)], [], None, self.scan.compression),
+                )
+            return assemble(frames, self.scan.noise, self.calibration[1], self.scan.compression)
 
     def _in_band(self, frames: Iterator[ConvertedFrame]) -> Iterator[ConvertedFrame]:
-        return frames if self.grid is None else within_band(self.scan.name, frames, self.grid, self.reading.confirmed)
+        if self.grid is None:
+            return frames
+        return within_band(self.scan.name, frames, self.grid, self.reading.confirmed, self.crop)
 
 
 @contextmanager
@@ -173,6 +186,11 @@ def _open(path: Path, kind: Format, request: Request) -> Iterator[Scan]:
             yield raw_scan(source, request)
     elif request.select:
         raise ValueError(f"{path} is {kind.a_file}, which has no counters: leave out select (--select).")
+    elif request.compress:
+        raise ValueError(
+            f"{path} is {kind.a_file}, and only {listed(lambda other: other.raw)} data are compressed as they are "
+            "read: leave out compress (--compress)."
+        )
     elif kind.variables is not None:
         yield named_scan(kind.variables(path), request)
     elif kind.kspace is not None:

@@ -7,7 +7,7 @@ import functools
 import itertools
 import operator
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -44,6 +44,7 @@ Triple = tuple[float, ...]
 Readout = tuple[Complex[np.ndarray, "coils n"], Float[np.ndarray, "n d"]]
 
 MOST_AHEAD = 8192  # readouts
+SURVEY_RUN = 4  # consecutive readouts, which cost little more to find than one
 
 # By the definition OrientationMapping: the sequence's x, y and z as rows, along read, phase and slice.
 # Each keeps x, y and z on the same gradient coils, for an unrotated slab of that orientation.
@@ -183,6 +184,9 @@ class Source:
         phase_origin: The point that the data's phase refers to, in mm along the slice direction from `pose`.
         facts: For `describe`.
         frame_of_reference: The digest of its DICOM frame of reference.
+        survey: Gives about a share of the readouts, those that are `surveyed`, and leaves `acquisitions` where it is.
+            A pipe has none.
+        size: The bytes that all readouts take in the file, or somewhat more.
 
     The others are those of `Scan`.
     """
@@ -200,6 +204,8 @@ class Source:
     doubt: str = ""
     facts: Facts = field(default_factory=dict)
     frame_of_reference: str | None = None
+    survey: Callable[[float], Iterator[Acquisition]] | None = None
+    size: int = 0
 
     def __post_init__(self) -> None:
         for matrix, fov in (space for encoding in self.encodings for space in (encoding.encoded, encoding.recon)):
@@ -211,6 +217,11 @@ class Source:
         if index >= len(self.encodings):
             raise ValueError(f"{self.name} uses encoding space {index}, which its header lacks: convert it again.")
         return self.encodings[index]
+
+
+def surveyed(number: int, share: float) -> bool:
+    """Whether a survey takes this readout. An irrational step spreads them evenly, and keeps time with no counter."""
+    return (number // SURVEY_RUN * 2**0.5) % 1 < share
 
 
 def chosen_measurement(name: object, protocols: Sequence[str], select: Select, usual: int | None = None) -> int:

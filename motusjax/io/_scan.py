@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from .._core.image import Image
-from .._core.kspace import KSpace
-from .._core.resources import require_memory
+from .._core.kspace import KSpace, as_compressed
+from .._core.resources import host_memory, require_memory
 from ._files import by
 
 Item = TypeVar("Item")
@@ -18,6 +18,10 @@ _MOST_UNTIMED = 256
 
 # Allocators hand blocks of this many bytes back to the system when they are freed, and keep smaller ones.
 LARGE = 1 << 26
+READING_REMEDY = (
+    "keep fewer channels of raw data with compress (--compress), keep a part with select (--select), or take it frame "
+    "by frame with stream_kspace"
+)
 
 
 class AdcEvents(NamedTuple):
@@ -108,6 +112,7 @@ class Request(NamedTuple):
     variable: str | None
     select: Select
     live: bool
+    compress: int | None = None
 
     @property
     def has_image(self) -> bool:
@@ -186,6 +191,7 @@ class Scan:
         band: The edge of the encoded k-space in cycles/mm, if a header states it.
         noise: Grows while `frames` is read.
         calibration: The readouts of a separate scan for the coil maps. Grows likewise.
+        compression: What made the coils of both from the measured channels, which `noise` still has.
         alternatives: One is taken if the data fit the reference in that way and not as they stand.
         self_described: Whether what is known of units and sign comes from the file itself, and not from a custom.
         gridded: Whether the coordinates are steps on a Cartesian grid, taken so for want of a trajectory.
@@ -201,6 +207,7 @@ class Scan:
     band: Float[np.ndarray, " d"] | None = None
     noise: list[Complex[np.ndarray, "coils n"]] = field(default_factory=list)
     calibration: Frame = field(default_factory=list)
+    compression: Complex[np.ndarray, "coils measured"] | None = None
     alternatives: tuple[Arrangement, ...] = ()
     self_described: bool = False
     gridded: bool = False
@@ -250,7 +257,12 @@ def convert(frame: Frame, scale: Float[np.ndarray, " d"], sign: int, *, consume:
     return ConvertedFrame(samples, points, weights, readouts, seconds)
 
 
-def assemble(frames: list[ConvertedFrame], noise: Sequence[np.ndarray], calibration: KSpace | None = None) -> KSpace:
+def assemble(
+    frames: list[ConvertedFrame],
+    noise: Sequence[np.ndarray],
+    calibration: KSpace | None = None,
+    compression: Complex[np.ndarray, "coils measured"] | None = None,
+) -> KSpace:
     """Pads the frames to one length. Empties the list as it goes, to release their memory."""
     first, count = frames[0], len(frames)
     length = max(len(frame.trajectory) for frame in frames)
@@ -276,9 +288,11 @@ def assemble(frames: list[ConvertedFrame], noise: Sequence[np.ndarray], calibrat
         if readouts is not None and frame.readouts is not None:
             readouts[index, :n] = frame.readouts
     noise_samples, k = np.hstack(noise) if noise else None, trajectory[0] if shared else trajectory
-    return KSpace(
-        samples, k, weights=weights, noise=noise_samples, readouts=readouts, times=times, calibration=calibration
+    own_noise = noise_samples if compression is None else None
+    kspace = KSpace(
+        samples, k, weights=weights, noise=own_noise, readouts=readouts, times=times, calibration=calibration
     )
+    return kspace if compression is None else as_compressed(kspace, compression, noise_samples)
 
 
 # Holding the samples of a long scan while it is read.
@@ -296,12 +310,17 @@ class SampleStore:
     def kept(self, array: np.ndarray) -> np.ndarray:
         before, self.total = self.total, self.total + array.nbytes
         if self.total // LARGE > before // LARGE:
-            remedy = "keep a part with select (--select), or take it frame by frame with stream_kspace"
-            require_memory(1.25 * self.total, f"{self.name}, as far as it was read,", remedy)
+            require_memory(1.15 * self.total, f"{self.name}, as far as it was read,", READING_REMEDY, host_memory())
         if self.total < LARGE or array.nbytes > LARGE // 2:
             return array
         if len(self.free) < array.nbytes:
             self.free = np.empty(LARGE, np.uint8)
-        place, self.free = self.free[: array.nbytes].view(array.dtype).reshape(array.shape), self.free[array.nbytes :]
-        place[...] = array
+        place = self.free[: array.nbytes].view(array.dtype).reshape(array.shape)
+        place[...], self.free = array, self.free[array.nbytes + -array.nbytes % 16 :]  # the next one is aligned
         return place
+
+    def kept_whole(self, frame: ConvertedFrame) -> ConvertedFrame:
+        readouts = None if frame.readouts is None else self.kept(frame.readouts)
+        return frame._replace(
+            samples=self.kept(frame.samples), trajectory=self.kept(frame.trajectory), readouts=readouts
+        )

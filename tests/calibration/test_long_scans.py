@@ -126,7 +126,7 @@ def test_memory_does_not_grow_with_the_scan(monkeypatch):
 def test_a_calibration_that_cannot_fit_is_refused(monkeypatch):
     kspace, actual = long_scan(24), psutil.virtual_memory()
     monkeypatch.setattr(psutil, "virtual_memory", lambda: actual._replace(total=int(1.1 * kspace.samples.nbytes)))
-    with pytest.raises(ValueError, match=r"calibration needs about .* GB.*compress=True"):
+    with pytest.raises(ValueError, match=r"calibration needs about .* GB.*compress="):
         mj.coils.calibrate(BLANK, kspace)
 
 

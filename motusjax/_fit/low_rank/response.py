@@ -418,7 +418,13 @@ def tabulate(
         return None
     limits = np.full(extra.shape[1] - model.rank, drift)
     degrees = np.vstack([np.pad(degrees, ((0, 0), (0, len(limits)))), extra])
-    return Table(operator, model, Polynomial(np.r_[low, -limits], np.r_[high, limits], degrees), workers, None if drift else reach)
+    return Table(
+        operator,
+        model,
+        Polynomial(np.r_[low, -limits], np.r_[high, limits], degrees),
+        workers,
+        None if drift else reach,
+    )
 
 
 def _drift_degrees(operator: Operator, rank: int, drift: float) -> Int[np.ndarray, "terms R+d"]:

@@ -1,8 +1,10 @@
 """MRD, also called ISMRMRD: HDF5 files and streams of version 1, read a few readouts at a time."""
 
+import io
+import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -15,11 +17,24 @@ import numpy as np
 from ..._core.damage import within_file
 from ..._core.image import frame_digest
 from .._files import WarnOnce, by, decoded, hdf5_file, is_hdf5_with, log, parsing
-from .._readouts import COUNTERS, SIEMENS_TICK, Acquisition, Encoding, Ramp, Source, Space, chosen_measurement, flags
+from .._readouts import (
+    COUNTERS,
+    SIEMENS_TICK,
+    SURVEY_RUN,
+    Acquisition,
+    Encoding,
+    Ramp,
+    Source,
+    Space,
+    chosen_measurement,
+    flags,
+    surveyed,
+)
 from .._scan import Select
 from .format import Format
 
-_PIECE = 256  # readouts
+# What is read at once: at most this many readouts, and about this many bytes, which the processor's cache holds.
+_PIECE, _PIECE_BYTES = 256, 2**22
 
 # The numbers of a stream's messages.
 _CONFIG_FILE, _CONFIG_TEXT, _HEADER, _CLOSE, _TEXT = 1, 2, 3, 4, 5
@@ -35,6 +50,7 @@ _UNIX_TIME = 10**9  # s: the year 2001, and over ten times the milliseconds in a
 _RAMP = ("rampUpTime", "flatTopTime", "rampDownTime")
 
 _COMPRESSED = flags(53, 54, 55, 56)
+_SIZES = ("number_of_samples", "trajectory_dimensions", "active_channels")
 
 
 # HDF5 files.
@@ -62,20 +78,27 @@ def open_file(path: Path, select: Select) -> Iterator[Source]:
         roots = [parsed(path, xml) for xml in texts]
         protocols = [text(root, "measurementInformation/protocolName") for root in roots]
         index = chosen_measurement(path, protocols, select, raw.index("dataset") if "dataset" in raw else None)
-        readouts = _stored(path, groups[raw[index]]["data"], is_siemens(roots[index]))
-        source = source_of(str(path), roots[index], readouts)
-        yield replace(source, facts={"measurement": f"{index} of 0 to {len(raw) - 1}"} if len(raw) > 1 else {})
+        dataset, siemens = groups[raw[index]]["data"], is_siemens(roots[index])
+
+        def survey(share: float) -> Iterator[Acquisition]:
+            starts = (start for start in range(0, dataset.size, SURVEY_RUN) if surveyed(start, share))
+            return _stored(path, dataset, siemens, (slice(start, start + SURVEY_RUN) for start in starts))
+
+        source = source_of(str(path), roots[index], _stored(path, dataset, siemens, None))
+        facts = {"measurement": f"{index} of 0 to {len(raw) - 1}"} if len(raw) > 1 else {}
+        yield replace(source, facts=facts, survey=survey, size=path.stat().st_size)
 
 
-def _stored(path: Path, dataset: Any, siemens: bool) -> Iterator[Acquisition]:
-    for start in range(0, dataset.size, _PIECE):
+def _stored(path: Path, dataset: Any, siemens: bool, pieces: Iterable[slice] | None) -> Iterator[Acquisition]:
+    """The readouts in `pieces`, or all."""
+    count = int(np.clip(_PIECE_BYTES * dataset.size // path.stat().st_size, 1, _PIECE))
+    for rows in (slice(start, start + count) for start in range(0, dataset.size, count)) if pieces is None else pieces:
         with parsing(path, "ISMRMRD"):
-            rows = slice(start, start + _PIECE)
             piece = within_file(path, dataset, rows)[rows]
             marks = piece["head"]["flags"]
         refuse_compressed(path, marks)
         with parsing(path, "ISMRMRD"):
-            readouts = [acquisition(row["head"], row["data"], row["traj"], siemens) for row in piece]
+            readouts = _as_acquisitions(piece["head"], piece["data"], piece["traj"], siemens)
         yield from readouts
 
 
@@ -93,8 +116,13 @@ def is_stream(_: Path, start: bytes) -> bool:
 
 @contextmanager
 def open_saved(path: Path, select: Select) -> Iterator[Source]:
+    def survey(share: float) -> Iterator[Acquisition]:
+        with path.open("rb") as own:
+            yield from _Messages(own, str(path)).acquisitions(source.siemens, share)
+
     with path.open("rb") as stream:
-        yield open_stream(stream, str(path), select)
+        source = open_stream(stream, str(path), select)
+        yield replace(source, survey=survey, size=path.stat().st_size)
 
 
 def open_stream(stream: BinaryIO, name: str, select: Select) -> Source:
@@ -141,19 +169,24 @@ class _Messages:
     def text(self) -> bytes:
         return self._read(self._number(4))
 
-    def acquisitions(self, siemens: bool) -> Iterator[Acquisition]:
+    def acquisitions(self, siemens: bool, share: float = 1.0) -> Iterator[Acquisition]:
+        """Only a file can give a `share` of them."""
         from ismrmrd.hdf5 import acquisition_header_dtype
 
+        numbers = itertools.count()
         while (number := self.next_wanted()) != _CLOSE:
             if number == _HEADER:
                 self.text()
                 continue
-            head = self._record(acquisition_header_dtype)
-            refuse_compressed(self.name, head["flags"])
-            length = int(head["number_of_samples"])
-            points = np.frombuffer(self._read(4 * length * int(head["trajectory_dimensions"])), "<f4")
-            values = np.frombuffer(self._read(8 * length * int(head["active_channels"])), "<f4")
-            yield acquisition(head, values, points, siemens)
+            heads = np.frombuffer(self._read(acquisition_header_dtype.itemsize), acquisition_header_dtype)
+            refuse_compressed(self.name, heads["flags"])
+            length, ndim, channels = (heads[name].item() for name in _SIZES)
+            if not surveyed(next(numbers), share):
+                self.stream.seek(4 * length * (ndim + 2 * channels), io.SEEK_CUR)
+                continue
+            points = np.frombuffer(self._read(4 * length * ndim), "<f4")
+            values = np.frombuffer(self._read(8 * length * channels), "<f4")
+            yield from _as_acquisitions(heads, [values], [points], siemens)
 
     def _values(self, kind: int, shape: list[int]) -> None:
         with parsing(self.name, "an MRD stream"):
@@ -307,26 +340,44 @@ def _number(name: str, element: Element, path: str) -> float | None:
 # The fixed header of an MRD readout.
 
 
-def acquisition(head: Any, values: np.ndarray, coordinates: np.ndarray, siemens: bool) -> Acquisition:
-    """`head` is a record with the format's fields, and `values` are the real and imaginary parts."""
-    length, index = int(head["number_of_samples"]), head["idx"]
-    counters = {name: int(head[name] if name == "encoding_space_ref" else index[name]) for name in COUNTERS}
-    return Acquisition(
-        np.asarray(values, np.float32).view(np.complex64).reshape(int(head["active_channels"]), length),
-        coordinates.reshape(length, int(head["trajectory_dimensions"])),
-        int(head["flags"]),
-        counters,
-        (int(index["kspace_encode_step_1"]), int(index["kspace_encode_step_2"])),
-        int(head["center_sample"]),
+def _as_acquisitions(
+    heads: np.ndarray, values: Sequence[np.ndarray], coordinates: Sequence[np.ndarray], siemens: bool
+) -> list[Acquisition]:
+    """`heads` are records with the format's fields, and `values` are the real and imaginary parts.
+
+    Each field is converted for all readouts at once, which is several times faster than one record after another.
+    """
+    index = heads["idx"]
+
+    def rows(records: np.ndarray, *names: str) -> Iterator[tuple[Any, ...]]:
+        return zip(*(records[name].tolist() for name in names), strict=True)
+
+    counters = [(heads if name == "encoding_space_ref" else index)[name].tolist() for name in COUNTERS]
+    pose = np.hstack([heads[name] for name in ("position", "read_dir", "phase_dir", "slice_dir")])
+    # In the order of `Acquisition`, from its flags on.
+    fields = zip(
+        heads["flags"].tolist(),
+        (dict(zip(COUNTERS, own, strict=True)) for own in zip(*counters, strict=True)),
+        rows(index, "kspace_encode_step_1", "kspace_encode_step_2"),
+        heads["center_sample"].tolist(),
         # Siemens' converter keeps the scanner's own centre line and partition here, and the table in microns.
-        (int(index["user"][5]), int(index["user"][6])) if siemens else (0, 0),
-        (int(head["discard_pre"]), int(head["discard_post"])),
-        tuple(x for name in ("position", "read_dir", "phase_dir", "slice_dir") for x in head[name].tolist()),
-        tuple((head["patient_table_position"] * (1e-3 if siemens else 1)).tolist()),
-        int(head["acquisition_time_stamp"]),
-        float(head["sample_time_us"]),
-        head["channel_mask"].tobytes(),
+        map(tuple, (index["user"][:, 5:7] * siemens).tolist()),
+        rows(heads, "discard_pre", "discard_post"),
+        map(tuple, pose.tolist()),
+        map(tuple, (heads["patient_table_position"] * (1e-3 if siemens else 1)).tolist()),
+        heads["acquisition_time_stamp"].tolist(),
+        heads["sample_time_us"].tolist(),
+        (mask.tobytes() for mask in heads["channel_mask"]),
+        strict=True,
     )
+    return [
+        Acquisition(
+            np.asarray(parts, np.float32).view(np.complex64).reshape(channels, length), k.reshape(length, ndim), *own
+        )
+        for parts, k, (length, ndim, channels), own in zip(
+            values, coordinates, rows(heads, *_SIZES), fields, strict=True
+        )
+    ]
 
 
 def refuse_compressed(name: object, marks: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.atomic import PathLike, atomic_write
-from ..._core.kspace import KSpace, given_readouts, require_kspace
+from ..._core.kspace import KSpace, channel_mixing, given_readouts, require_kspace
 from ..._core.pooling import pooled
 from .._arrays import Variables
 from .._files import parsing
@@ -51,6 +51,8 @@ def write_kspace(kspace: KSpace, path: PathLike) -> None:
     arrays: dict[str, Any] = {
         name: getattr(kspace, name) for name in ("samples", "trajectory", "weights", "noise", "times")
     }
+    if kspace.noise is not None and len(kspace.noise) > kspace.coils:
+        arrays["noise"] = channel_mixing(kspace) @ kspace.noise
     arrays["readouts"] = None if given_readouts(kspace) is None else kspace.readouts
     if kspace.calibration is not None:
         arrays["calibration_samples"], arrays["calibration_trajectory"], _ = pooled(kspace.calibration)

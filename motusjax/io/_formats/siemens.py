@@ -30,6 +30,7 @@ from .._readouts import (
     Source,
     Space,
     chosen_measurement,
+    surveyed,
 )
 from .._scan import Select
 from .format import Format
@@ -196,12 +197,15 @@ def truncated(path: Path) -> ValueError:
 
 
 def acquisitions(
-    path: Path, file: BinaryIO, measurement: Measurement, protocol: Protocol | None
+    path: Path, file: BinaryIO, measurement: Measurement, protocol: Protocol | None, share: float | None = None
 ) -> Iterator[Acquisition]:
-    """Without a protocol, the noise readouts alone."""
+    """Without a protocol, the noise readouts alone. A survey takes a `share` of them, and does not warn."""
     from twixtools import mdh_def
 
-    bits, warn = {name: 1 << bit for name, bit in mdh_def.mask_dict.items()}, WarnOnce(str(path))
+    bits, warn = (
+        {name: 1 << bit for name, bit in mdh_def.mask_dict.items()},
+        WarnOnce(str(path)) if share is None else log.debug,
+    )
     layout = np.dtype(mdh_def.VB17_header if measurement.old else mdh_def.Scan_header)
     before, between = (
         (0, layout.itemsize) if measurement.old else (layout.itemsize, np.dtype(mdh_def.Channel_header).itemsize)
@@ -209,7 +213,7 @@ def acquisitions(
     factors, dwell = (np.empty(0), 0.0) if protocol is None else (protocol.correction_factors, protocol.dwell)
     file.seek(measurement.start)
     position = measurement.start + int.from_bytes(file.read(4), "little")
-    while True:
+    for number in itertools.count():
         file.seek(position)
         content = file.read(layout.itemsize) if position < measurement.stop else b""
         if not any(content):
@@ -230,7 +234,7 @@ def acquisitions(
             or (is_data and not 0 < coils <= _MOST_CHANNELS)
         ):
             raise truncated(path)
-        if is_data and (protocol is not None or mask & bits["NOISEADJSCAN"]):
+        if is_data and (protocol is not None or mask & bits["NOISEADJSCAN"]) and surveyed(number, share or 1):
             file.seek(position + before)
             samples = np.frombuffer(file.read(size - before), "<c8").reshape(coils, -1)[:, between // 8 :]
             if mask & bits["RAWDATACORRECTION"] and len(factors) == coils and factors.all():
@@ -297,7 +301,22 @@ def _open(path: Path, select: Select) -> Iterator[Source]:
         protocol = Protocol(path, file)
         readouts = _with_noise(path, file, acquisitions(path, file, found[index], protocol), found[:index])
         facts = {"measurement": f"{index} of 0 to {len(found) - 1}"} if len(found) > 1 else {}
-        yield Source(str(path), [protocol.encoding()], readouts, True, table=protocol.table, sign=1, facts=facts)
+        # Each block is sought before it is read, so a survey can share the file.
+        survey, size = (
+            functools.partial(acquisitions, path, file, found[index], protocol),
+            found[index].stop - found[index].start,
+        )
+        yield Source(
+            str(path),
+            [protocol.encoding()],
+            readouts,
+            True,
+            table=protocol.table,
+            sign=1,
+            facts=facts,
+            survey=survey,
+            size=size,
+        )
 
 
 def _measurements(path: Path, file: BinaryIO) -> list[Measurement]:
