@@ -61,7 +61,7 @@ def choose_excerpt(kspace: KSpace, grid: Grid, band: tuple[float, ...]) -> Excer
     """A short scan is taken whole. One whose excerpt would not fit in memory is refused."""
     central, inside = _counts(kspace, grid, band)
     excerpt, size = Excerpt(None), float(kspace.samples[:, 0].size)
-    if size > _MOST_SAMPLES or central.sum() > _ENOUGH_CENTRAL:
+    if inside.any() and (size > _MOST_SAMPLES or central.sum() > _ENOUGH_CENTRAL):
         uncut = _changes_speed(next(blocks_of(kspace, [range(n := int(inside.argmax()), n + 1)])).kspace)
         size, total = size if uncut else float(inside.sum()), max(int(central.sum()), 1)
         most = min(_MOST_SAMPLES, _MOST_VALUES / kspace.coils)

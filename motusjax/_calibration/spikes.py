@@ -41,8 +41,9 @@ def corrupt_samples(
     used = np.ones(samples[:, 0].shape, bool) if weights is None else np.asarray(weights) > 0
     trajectory = np.broadcast_to(trajectory, (*used.shape, trajectory.shape[-1]))
     labels, power = np.broadcast_to(labels, used.shape), _relative_power(samples) * used
-    # Each frame by its own level, which a spike does not set.
-    level = np.sqrt(power).mean(1, keepdims=True) ** 2
+    # Each frame by its own level, which neither a spike nor padding sets.
+    counts = np.maximum(np.count_nonzero(used, axis=1, keepdims=True), 1).astype(power.dtype)
+    level = (np.sqrt(power).sum(1, keepdims=True) / counts) ** 2
     power = (power / np.where(level > 0, level, 1)).ravel()
     k, readout = trajectory.reshape(len(power), -1), np.cumsum(np.diff(labels, prepend=-1).ravel() != 0) - 1
     starts, radius = np.flatnonzero(np.diff(readout, prepend=-1)), np.sqrt(squared_radius(k))

@@ -116,7 +116,8 @@ def reconstruct_raw(
     surrogate = None if breathing is None else _checked_breathing(breathing, len(kspace), skip)
     inputs = {name: value for name, value in sorted(options.items()) if name not in ("checkpoint", *_COMPUTING_OPTIONS)}
     steps = Steps(
-        options.get("checkpoint"), (checked, kspace, inputs, sensitivities, virtual_coils, surrogate, skip, rounds, correct)
+        options.get("checkpoint"),
+        (checked, kspace, inputs, sensitivities, virtual_coils, surrogate, skip, rounds, correct),
     )
 
     coils: Coils | None
@@ -193,9 +194,13 @@ class _RawScan:
         self._small_maps = None if self._maps is None else _on(self._maps, grid, self._small)
         ones = Image(np.ones(grid.shape, np.float32), grid.spacing, blank.geometry)
         mask = None if options.get("mask") is None else checked_mask(options["mask"], ones)
-        self._imaging = _IMAGE._replace(**{name: options[name] for name in _SIGNAL_OPTIONS if name in options} | {"mask": mask})
+        self._imaging = _IMAGE._replace(
+            **{name: options[name] for name in _SIGNAL_OPTIONS if name in options} | {"mask": mask}
+        )
 
-    def small_image(self, frames: Frames, motion: Motion | None = None, start: ComplexImage | None = None) -> ComplexImage:
+    def small_image(
+        self, frames: Frames, motion: Motion | None = None, start: ComplexImage | None = None
+    ) -> ComplexImage:
         """Of those frames, or of as many of them as an image of its size needs."""
         own, grid = self._imaging, self._small
         each = self._centre.samples.shape[-1] if self._centre.trajectory.ndim == 3 else 0
@@ -269,7 +274,9 @@ class _RawScan:
     def _model_for(self, last: bool) -> Model:
         """Frames on their own say little about a field, so the early rounds fit them jointly."""
         model = self._model
-        return model if last or is_affine(model) or (is_low_rank(model) and not rank_is_free(model)) else LowRank(rank=2)
+        return (
+            model if last or is_affine(model) or (is_low_rank(model) and not rank_is_free(model)) else LowRank(rank=2)
+        )
 
     def _image(self, array: ComplexImage, grid: Grid | None = None) -> Image:
         """On the full grid. The voxels of a small `grid` each hold the signal of several."""
@@ -351,8 +358,13 @@ def _motion_amplitude(result: Result, frames: Frames) -> float:
     model, grid, weights = result.motion.model, result.motion.grid, np.asarray(result.motion.parameters)[frames]
     assert is_low_rank(model) and model.components is not None
     probes = bounded_grid(grid, 24)
-    magnitude, bases = _on(np.abs(result.reference.array)[None], grid, probes)[0], knots_of(spline_of(model), grid).bases(probes)
-    fields = np.stack([along_axes(one, bases)[:, magnitude >= magnitude.mean()] for one in np.asarray(model.components)])
+    magnitude, bases = (
+        _on(np.abs(result.reference.array)[None], grid, probes)[0],
+        knots_of(spline_of(model), grid).bases(probes),
+    )
+    fields = np.stack(
+        [along_axes(one, bases)[:, magnitude >= magnitude.mean()] for one in np.asarray(model.components)]
+    )
     spread = np.sqrt(np.einsum("rip,rs,sip->p", fields, np.atleast_2d(np.cov(weights.T)), fields))
     return float(np.quantile(spread, 0.99))
 

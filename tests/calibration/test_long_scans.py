@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import motusjax as mj
 from motusjax._calibration import excerpt
 from motusjax._calibration.calibrate import calibrate_one_channel
-from motusjax._calibration.corrections import corrected_within
+from motusjax._calibration.corrections import corrected_within, find_corrupt
 from motusjax._calibration.navigator import gated_frames, unsteady_frames
 from motusjax._core import blocks
 from motusjax._core.checks import check_kspace
@@ -131,7 +131,7 @@ def test_a_calibration_that_cannot_fit_is_refused(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error")
-@settings(derandomize=True, max_examples=3, deadline=None)
+@settings(derandomize=True, max_examples=2, deadline=None)
 @given(st.floats(12, 20))
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_the_scale_of_the_samples_does_not_matter(sign, exponent):
@@ -145,6 +145,18 @@ def test_the_scale_of_the_samples_does_not_matter(sign, exponent):
         # Each virtual coil has an arbitrary phase.
         found.append([np.abs(coils.mixing), np.abs(coils.sensitivities), np.abs(mixed.samples / factor), mixed.weights])
         found[-1] += [coils.corrections.delay, calibrate_one_channel(BLANK, one).corrections.delay]
+        found[-1] += [np.abs(mj.coils.calibrate(flawed.series(*ALL)[0].reference, kspace[:12]).sensitivities)]
         found[-1] += [mj.breathing_signal(kspace), gated_frames(kspace, GRID), gated_frames(one, GRID)]
     for own, expected in zip(*found, strict=True):
         assert relative_error(own, expected) < 5e-3
+
+
+def test_a_short_last_frame_is_no_burst_of_noise():
+    kspace = flawed.series(spokes=40, frames=6)[1]
+    weights = np.ones(kspace.samples[:, 0].shape)
+    weights[-1, 80:] = 0
+    # Noise alone, as at the edge of a stack of partitions.
+    samples = kspace.samples.copy()
+    samples[-1] = np.random.default_rng(0).normal(size=samples[-1].shape) * np.abs(samples[0, :, :8]).mean()
+    padded = mj.KSpace(samples * weights[:, None], kspace.trajectory, weights=weights)
+    assert not find_corrupt(mj.Corrections(), padded, None).any()

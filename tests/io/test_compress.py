@@ -214,3 +214,11 @@ def test_the_scale_of_the_samples_does_not_matter(tmp_path, scale):
         found.append(np.abs(kspace.samples.astype(complex)) / factor)
         np.testing.assert_allclose(kspace.trajectory, LINES.reshape(-1, 2), atol=1e-7)
     assert relative_error(*found) < 1e-4
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_spokes_that_are_read_as_a_grid_are_noticed_at_any_scale(tmp_path, scale, caplog):
+    spokes = STILL.kspace(mj.trajectories.golden_angle(32, 64, max(GRID.spacing)), sensitivities=array).samples
+    lines = scale * spokes.astype(complex).reshape(CHANNELS, 32, 64).swapaxes(0, 1) / np.abs(spokes).max()
+    read(written(tmp_path / "scan.h5", "hdf5", lines, scale * np.ones((CHANNELS, 8)), 32))
+    assert "all its lines peak alike" in caplog.text
