@@ -40,11 +40,15 @@ def corrupt_samples(
     """Which of the samples with weight to leave out, in a block of frames."""
     used = np.ones(samples[:, 0].shape, bool) if weights is None else np.asarray(weights) > 0
     trajectory = np.broadcast_to(trajectory, (*used.shape, trajectory.shape[-1]))
-    labels, power = np.broadcast_to(labels, used.shape), _relative_power(samples) * used
+    labels, (power, peaks) = np.broadcast_to(labels, used.shape), _relative_power(samples)
+    power *= used
     # Each frame by its own level, which neither a spike nor padding sets.
     counts = np.maximum(np.count_nonzero(used, axis=1, keepdims=True), 1).astype(power.dtype)
     level = (np.sqrt(power).sum(1, keepdims=True) / counts) ** 2
     power = (power / np.where(level > 0, level, 1)).ravel()
+    # A frame that misses the centre of k-space is quiet, and its noise is no burst for being raised to that level.
+    loudness = level[:, 0] * peaks**2
+    quiet = np.minimum(loudness / (np.median(loudness[loudness > 0]) if loudness.any() else 1), 1).astype(power.dtype)
     k, readout = trajectory.reshape(len(power), -1), np.cumsum(np.diff(labels, prepend=-1).ravel() != 0) - 1
     starts, radius = np.flatnonzero(np.diff(readout, prepend=-1)), np.sqrt(squared_radius(k))
     lengths = np.diff(starts, append=len(power))
@@ -57,19 +61,24 @@ def corrupt_samples(
     for length in np.unique(lengths[whole]):
         rows = starts[whole & (lengths == length), None] + np.arange(length)
         if len(rows) >= _FEWEST_PEERS:
-            corrupt[rows[_noise_bursts(power[rows], radius[rows]) | _failed_readouts(samples, rows, k, radius)]] = True
+            bursts = _noise_bursts(power[rows] * quiet[rows[:, :1] // used.shape[1]], radius[rows])
+            corrupt[rows[bursts | _failed_readouts(samples, rows, k, radius)]] = True
     return corrupt.reshape(used.shape) & used
 
 
-def _relative_power(samples: Complex[np.ndarray, "frames C M"]) -> Float[np.ndarray, "frames M"]:
-    """Summed over the coils, and relative to each frame's peak so that no scale of the samples overflows."""
+def _relative_power(
+    samples: Complex[np.ndarray, "frames C M"],
+) -> tuple[Float[np.ndarray, "frames M"], Float[np.ndarray, " frames"]]:
+    """Summed over the coils, and relative to each frame's peak so that no scale overflows; and those peaks."""
     power = np.zeros(samples[:, 0].shape, samples.real.dtype)
-    for frame, total in zip(samples, power, strict=True):
+    peaks = np.zeros(len(samples))
+    for index, frame in enumerate(samples):
         parts = np.ascontiguousarray(frame, np.result_type(frame, np.complex64)).view(power.dtype)
-        parts = parts / (max(parts.max(), -parts.min()) or 1)
+        peaks[index] = peak = max(parts.max(), -parts.min())
+        parts = parts / (peak or 1)
         squares = np.einsum("cm,cm->m", parts, parts)
-        np.add(squares[::2], squares[1::2], out=total)
-    return power
+        np.add(squares[::2], squares[1::2], out=power[index])
+    return power, peaks / (peaks.max() or 1)
 
 
 def _spikes(

@@ -431,17 +431,23 @@ def _options(units: bool, sign: bool) -> str:
 
 
 def within_band(
-    name: str, frames: Iterable[ConvertedFrame], grid: Grid, confirmed: bool, always: bool
+    scan: Scan, frames: Iterable[ConvertedFrame], grid: Grid, confirmed: bool, always: bool
 ) -> Iterator[ConvertedFrame]:
     """A fit refuses a trajectory far beyond its band as one in the wrong units. Here the units are known to be right
     if the reference `confirmed` them, or if the samples lie as densely as the field of view needs.
 
-    With `always`, a scan that is only somewhat finer than the grid is cropped too.
+    With `always`, a scan that is only somewhat finer than the grid is cropped too, if the reference or the header
+    bears its reach out. Otherwise the fit is left to warn of its units.
     """
-    band, cropping = nyquist(grid), False
+    name, band, cropping = scan.name, nyquist(grid), False
+    stated = 0.0 if scan.band is None else 1.1 * float(np.linalg.norm(scan.band[np.isfinite(scan.band)]))
     for frame in frames:
         if not cropping and (highest := np.abs(frame.trajectory).max()) <= FAR_BEYOND * band.max():
-            if cropping := always and not in_band(frame.trajectory, tuple(_MARGIN * band)).all():
+            if (
+                cropping := always
+                and (confirmed or highest <= stated)
+                and not in_band(frame.trajectory, tuple(_MARGIN * band)).all()
+            ):
                 log.info("%s: leaving out the samples beyond the grid's band.", name)
         elif not cropping:
             steps = np.linalg.norm(np.diff(frame.trajectory[:100_000], axis=0) * grid.fov, axis=1)

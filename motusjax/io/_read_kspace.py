@@ -173,7 +173,7 @@ class _Frames:
     def _in_band(self, frames: Iterator[ConvertedFrame]) -> Iterator[ConvertedFrame]:
         if self.grid is None:
             return frames
-        return within_band(self.scan.name, frames, self.grid, self.reading.confirmed, self.crop)
+        return within_band(self.scan, frames, self.grid, self.reading.confirmed, self.crop)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import psutil
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import motusjax as mj
@@ -131,11 +131,12 @@ def test_a_calibration_that_cannot_fit_is_refused(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error")
-@settings(derandomize=True, max_examples=2, deadline=None)
-@given(st.floats(12, 20))
+@settings(derandomize=True, max_examples=2, deadline=None, phases=[Phase.generate])
+@given(st.integers(0, 30))
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_the_scale_of_the_samples_does_not_matter(sign, exponent):
-    plain, scale = flawed.series(*ALL)[1], np.float32(10.0 ** (sign * (32 - exponent)))
+    # From 1e-20 to 1e20, in powers of two, which round alike: all that can differ is what overflows or underflows.
+    plain, scale = flawed.series(*ALL)[1], np.float32(2.0 ** (sign * (67 - exponent)))
     noise = np.random.default_rng(0).normal(size=(plain.coils, 400)).view(complex).astype(np.complex64)
     found = []
     for factor in (np.float32(1), scale):
@@ -148,7 +149,7 @@ def test_the_scale_of_the_samples_does_not_matter(sign, exponent):
         found[-1] += [np.abs(mj.coils.calibrate(flawed.series(*ALL)[0].reference, kspace[:12]).sensitivities)]
         found[-1] += [mj.breathing_signal(kspace), gated_frames(kspace, GRID), gated_frames(one, GRID)]
     for own, expected in zip(*found, strict=True):
-        assert relative_error(own, expected) < 5e-3
+        assert relative_error(own, expected) < 1e-4
 
 
 def test_a_short_last_frame_is_no_burst_of_noise():

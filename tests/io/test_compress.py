@@ -119,6 +119,12 @@ def test_samples_beyond_the_band_are_dropped(tmp_path):
         np.testing.assert_array_equal(small.samples[frame][:, inside[1]], whole.samples[frame][:, inside[0]])
 
 
+def test_a_trajectory_beyond_the_header_s_own_band_is_left_for_the_fit_to_warn_of(tmp_path):
+    k = mj.trajectories.golden_angle(32, 64, max(GRID.spacing)).reshape(32, 64, 2)
+    path = written(tmp_path / "scan.h5", "hdf5", np.ones((32, CHANNELS, 64)), np.ones((CHANNELS, 8)), 32, 2.2 * k)
+    assert read(path, units="cycles/mm", compress=KEPT).samples.shape[-1] == 2048
+
+
 def test_given_maps_are_those_of_the_file_s_channels(tmp_path):
     path, maps = cartesian(tmp_path / "scan.h5")[0], array(GRID.points)
     small = read(path, compress=KEPT)
@@ -185,6 +191,7 @@ def test_the_command_compresses_a_large_scan_and_its_result_serves_the_whole_fil
     (path, phantom), out = radial(tmp_path / "scan.h5", delay=0.5), tmp_path / "result.h5"
     monkeypatch.setattr(command, "_LARGE_SCAN", 1000)
     monkeypatch.setattr(command, "MOST_KEPT", KEPT)
+    monkeypatch.setattr("motusjax._cli.cache.enable", lambda: None)
     reading = ["--units", "cycles/mm", "--sign", "-1"]
     with caplog.at_level(logging.INFO, "motusjax"):
         assert not main(["reconstruct", str(path), "-o", str(out), "--rank", "1", "--rounds", "1", *reading])
@@ -218,7 +225,6 @@ def test_the_scale_of_the_samples_does_not_matter(tmp_path, scale):
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
 def test_spokes_that_are_read_as_a_grid_are_noticed_at_any_scale(tmp_path, scale, caplog):
-    spokes = STILL.kspace(mj.trajectories.golden_angle(32, 64, max(GRID.spacing)), sensitivities=array).samples
-    lines = scale * spokes.astype(complex).reshape(CHANNELS, 32, 64).swapaxes(0, 1) / np.abs(spokes).max()
+    lines = scale * np.ones((32, CHANNELS, 1)) * np.exp(-((np.arange(64) / 4 - 8) ** 2))
     read(written(tmp_path / "scan.h5", "hdf5", lines, scale * np.ones((CHANNELS, 8)), 32))
     assert "all its lines peak alike" in caplog.text
