@@ -30,7 +30,7 @@ from ..objective import Objective
 from ..start import checked_start, start_parameters
 from .bins import Bins
 from .response import Exact, Expansion, Polynomial, Response, Table, voxels_of
-from .weights import FrameResiduals, in_chunks
+from .weights import FrameResiduals, in_chunks, smooth_in_time
 
 # Components and weights in their fixed scale, order and sign.
 
@@ -111,7 +111,7 @@ class Explorer:
         self._fields, self._roughness = _smooth_fields(knots_of(spline_of(model), operator.grid).counts, model.rank)
         count = len(self._fields)
         wide = LowRank(count, spacing=model.spacing, count=model.count, components=self._fields)
-        self._workers = workers
+        self._workers, self._smoothness = workers, model.smoothness
         self._response: Response
         if operator.scanner.transform.type3_only:
             self._response = Exact(operator, wide, workers)
@@ -136,7 +136,12 @@ class Explorer:
 
         whole = [(np.arange(len(found.trust)), lambda: self._response)]
         (extra,) = in_chunks(whole, np.asarray(samples.trajectory), self._workers, task)
-        extra *= (found.trust / max(found.trust.max(), 1e-30))[:, None]
+        trust = found.trust / max(found.trust.max(), 1e-30)
+        extra *= trust[:, None]
+        if self._smoothness:
+            # What a frame's own readouts make of the model's error differs from the next frame's, and motion does not.
+            precision = (trust + 1e-3)[:, None, None]
+            extra = np.hstack([smooth_in_time(course[:, None], precision, self._smoothness) for course in extra.T])
         return Factors(np.concatenate([components, self._fields]), np.concatenate([found.weights, extra], 1))
 
 
