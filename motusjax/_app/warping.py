@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -14,7 +14,7 @@ from .._fit.result import Result, checked_result
 from .._motion.carry import bounds, moved, resampled
 from .._motion.motion import Motion
 from .._motion.regions import InterpolatedImage, LabelMap, Region, Voxels, looks_like_labels
-from ..io._frames import chosen_frames, trusted_frames
+from ..io._frames import Selection, chosen_frames, select, trusted_frames
 
 # The grid that a carried image comes out on.
 
@@ -50,6 +50,8 @@ def warp(
     labels: bool | None = None,
     frames: Iterable[int] | None = None,
     failed: str = "refuse",
+    phases: int | None = None,
+    amplitudes: int | None = None,
     registered: bool = False,
 ) -> Iterator[tuple[int, Image]]:
     """Carries a mask, a label map, a dose or any image of the reference's anatomy into each frame.
@@ -63,26 +65,34 @@ def warp(
         onto: An image whose grid to use, such as `result.reference`. By default that of `image`.
         labels: Whether the values are labels, which are kept and get smooth edges. Other values are interpolated, and
             never leave the range of their neighbours. By default, whole numbers in flat patches are labels.
-        frames: As in `io.export`, like `failed`.
+        frames: As in `io.export`, like `failed`, `phases` and `amplitudes`. Bins are numbered from 0.
         registered: Take the image's coordinates for the reference's, whatever its DICOM frame of reference.
     """
-    result = checked_result(result)
-    reference = result.reference
+    chosen = select(checked_result(result), frames, failed, phases, amplitudes)
+    carried = carrier(chosen, image, onto, labels, registered)
+    return ((frame, carried(frame)) for frame in chosen.frames)
+
+
+def carrier(
+    chosen: Selection, image: Image, onto: Image | None, labels: bool | None, registered: bool
+) -> Callable[[int], Image]:
+    """The function that gives the image in a frame, once all is checked."""
+    result, reference = chosen.result, chosen.result.reference
     check_frame_of_reference(frame_of(require_image(image, "image")), reference, "The image", registered)
     if labels is None and (labels := bool(np.any(image.array)) and looks_like_labels(np.asarray(image.array))):
         _log.info("The image holds whole numbers in flat patches: moving them as labels.")
     source = (LabelMap if labels else InterpolatedImage)(image, reference, "The image")
     like, voxels = destination(image, onto, reference)
-    chosen = trusted_frames(result, chosen_frames(result, frames), failed)
     if isinstance(source, LabelMap):
-        _warn_if_cut_off(source.whole, result.motion, chosen, voxels)
+        _warn_if_cut_off(source.whole, chosen, voxels)
 
-    def carried(motion: Motion) -> Image:
+    def carried(frame: int) -> Image:
+        motion = result.motion[frame]
         if isinstance(source, LabelMap):
             return Image(_labels(source, motion, voxels), like.spacing, like.geometry)
         return Image(resampled(source.on, motion, voxels, inverse=True), like.spacing, like.geometry)
 
-    return ((frame, carried(result.motion[frame])) for frame in chosen)
+    return carried
 
 
 def _labels(source: LabelMap, motion: Motion, onto: Voxels) -> np.ndarray:
@@ -98,15 +108,17 @@ def _labels(source: LabelMap, motion: Motion, onto: Voxels) -> np.ndarray:
     return found
 
 
-def _warn_if_cut_off(region: Region, motion: Motion, frames: list[int], onto: Voxels) -> None:
+def _warn_if_cut_off(region: Region, chosen: Selection, onto: Voxels) -> None:
+    motion, frames = chosen.result.motion, chosen.frames
     points, _ = region.points(motion.grid)
     points = points[np.random.default_rng(0).choice(len(points), min(len(points), _PROBES), replace=False)]
     lost = [np.mean(~onto.holds(onto.indices(moved(motion[frame], points)))) for frame in frames if len(points)]
     if any(lost):
+        worst = chosen.name(frames[int(np.argmax(lost))])
         warnings.warn(
-            f"The labels leave the grid, by {max(lost):.1%} of their volume in frame {frames[int(np.argmax(lost))]}, "
+            f"The labels leave the grid, by {max(lost):.1%} of their volume in {worst}, "
             "and are cut off there: pad the image, or move it onto the reference's grid (--on-reference).",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -48,6 +48,12 @@ def add_frame_options(group: Any) -> None:
     add("--failed", choices=IF_FAILED, help="what to do with frames that failed or fold (default: refuse)")
 
 
+def add_bin_options(group: Any) -> None:
+    add = group.add_argument
+    add("--phases", type=count, metavar="N", help="the mean motion of N respiratory phases, with 0%% at end-inhale")
+    add("--amplitudes", type=count, metavar="N", help="the same, of N bins by the depth of breath")
+
+
 def add_point(group: Any) -> None:
     about = "x y z in LPS mm; may be repeated"
     group.add_argument("--point", type=float, nargs="+", action="append", metavar="MM", help=about)

@@ -7,9 +7,11 @@ from .. import io
 from .._core.image import Image
 from .._fit.result import load
 from ..io._export import FORMATS, earlier_files
+from ..io._frames import kind_of
 from ..io._read_images import read_targets
 from ..io._tables import sidecar_of
 from .arguments import (
+    add_bin_options,
     add_frame_options,
     add_output,
     add_point,
@@ -23,13 +25,14 @@ from .arguments import (
 from .console import say, say_written
 from .outputs import output_file, output_folder
 
-_FOLDER_OPTIONS = ("frames", "inverse", "dicom", "failed")
+_FOLDER_OPTIONS = ("frames", "inverse", "dicom", "failed", "phases", "amplitudes")
 _MASK_OPTIONS = ("variable", "structure", "registered")
 _TRACK_OPTIONS = ("point", "points", "mask", *_MASK_OPTIONS)
 _TABLES = {"tracks": _TRACK_OPTIONS, "volumes": ("mask", *_MASK_OPTIONS), "rigid": (), "bids": ()}
 _FORMATS_HELP = """formats that fill a folder:
   itk                displacement fields (DVFs) for ITK, ANTs and plastimatch
   slicer             displacement fields for 3D Slicer
+  components         the few such fields of a low-rank motion, and a table of weights
   transform          ITK transform files of rigid or affine motion
   dicom              Deformable Spatial Registrations, for a DICOM reference
   warped             the reference as it looks in each frame, as NIfTI
@@ -60,6 +63,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 
     group = parser.add_argument_group("for a folder")
     add_frame_options(group)
+    add_bin_options(group)
     add = group.add_argument
     add("--inverse", action="store_true", default=None, help="the map from each frame to the reference, in place of T")
     add("--dicom", type=path, metavar="FOLDER", help="the reference's DICOM series, for --format dicom")
@@ -83,7 +87,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _fill_folder(arguments: argparse.Namespace) -> None:
-    earlier = earlier_files(arguments.output, arguments.format, bool(arguments.inverse))
+    kind = kind_of(arguments.phases, arguments.amplitudes)
+    earlier = earlier_files(arguments.output, arguments.format, bool(arguments.inverse), kind)
     output_folder(arguments.output, earlier, [arguments.result, arguments.dicom], arguments.force)
     options = given(arguments, *_FOLDER_OPTIONS)
     files = io.export(load(arguments.result, approximate=True), arguments.output, format=arguments.format, **options)

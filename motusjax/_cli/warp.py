@@ -3,13 +3,14 @@
 import argparse
 import functools
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import io
-from .._app.warping import accumulate, warp
+from .._app.warping import accumulate, carrier
 from .._core.image import Image, require_geometry
 from .._core.resources import progress_bar
 from .._fit.result import Result, load
@@ -17,15 +18,35 @@ from .._motion.regions import looks_like_labels, split_labels
 from ..io._formats.dicom_structures import RTSTRUCT
 from ..io._formats.nifti import NIFTI_ENDINGS
 from ..io._formats.table import identify
-from ..io._frames import chosen_frames, files_like, frame_path, warn_of_leftovers
+from ..io._frames import (
+    FEWER_FRAMES,
+    Files,
+    chosen_frames,
+    files_like,
+    kind_of,
+    require_space_for_frames,
+    select,
+    warn_of_leftovers,
+)
 from ..io._read_images import structure_mask, structures_in, structures_named
+from ..io._tables import write_bins
 from ..io._write_dicom import dose_header, is_dose_file
-from .arguments import add_frame_options, add_output, add_registered, add_spacing, given, path, refuse_options
+from .arguments import (
+    add_bin_options,
+    add_frame_options,
+    add_output,
+    add_registered,
+    add_spacing,
+    given,
+    path,
+    refuse_options,
+)
 from .console import say, say_written
 from .outputs import output_file, output_folder
 
 _ENDING = NIFTI_ENDINGS[0]
 _SHARED = ("frames", "failed", "registered")
+_BINS = ("phases", "amplitudes")
 
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:
@@ -41,6 +62,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     add("image", type=path, nargs="+", metavar="IMAGE", help="an image, RTDOSE, RTSTRUCT or SEG; or each frame's dose")
     add_output(parser, "FOLDER", "the folder; a single output may also be named as a .nii.gz, .nii or .dcm file")
     add_frame_options(parser)
+    add_bin_options(parser)
     add("--on-reference", action="store_true", default=None, help="write on the reference's grid, as structures are")
     add("--labels", action=argparse.BooleanOptionalAction, help="whether the values are labels (default: found)")
 
@@ -71,7 +93,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 def run(arguments: argparse.Namespace) -> None:
     job, write, foreign = "NIfTI files", _write_moved, ["dicom"]
     if arguments.accumulate:
-        job, write, foreign = "--accumulate", _write_accumulated, ["itv", "labels", "structure"]
+        job, write, foreign = "--accumulate", _write_accumulated, ["itv", "labels", "structure", *_BINS]
         if arguments.format == "nifti" and arguments.output.name.endswith(".dcm"):
             arguments.format = "rtdose"
         foreign += ["dicom"] * (arguments.format != "rtdose")
@@ -94,7 +116,7 @@ def _write_moved(arguments: argparse.Namespace, result: Result) -> None:
     images, drawn = _read(arguments, result)
     stems = _stems(list(images))
     onto = result.reference if drawn or arguments.on_reference else None
-    labels = arguments.labels
+    labels, kind = arguments.labels, kind_of(arguments.phases, arguments.amplitudes)
     if arguments.itv and labels is False:
         raise ValueError("--itv joins the frames of a mask: leave out --no-labels.")
     if arguments.itv:
@@ -102,28 +124,45 @@ def _write_moved(arguments: argparse.Namespace, result: Result) -> None:
             raise ValueError("The image is no mask or label map, so it has no ITV: threshold it first.")
         unions = [_single(arguments, f"{stem}-itv{_ENDING}", NIFTI_ENDINGS * (len(stems) == 1)) for stem in stems]
     else:
-        earlier = [file for stem in stems for file in files_like(arguments.output, f"{stem}-frame", _ENDING)]
+        tables = [arguments.output / f"{stem}-{kind}s.csv" for stem in stems if kind != "frame"]
+        earlier = [file for stem in stems for file in files_like(arguments.output, f"{stem}-{kind}", _ENDING)]
+        earlier += filter(Path.exists, tables)
         if arguments.output.name.endswith(NIFTI_ENDINGS):
             raise ValueError(f"Each frame gets a file of its own: give a folder, not {arguments.output}.")
         output_folder(arguments.output, earlier, _inputs(arguments), arguments.force)
     labels = True if drawn and labels is None else labels
-    moved = [warp(result, image, onto=onto, labels=labels, **given(arguments, *_SHARED)) for image in images.values()]
+    chosen = select(result, **given(arguments, "frames", "failed", *_BINS))
+    carriers = [carrier(chosen, image, onto, labels, bool(arguments.registered)) for image in images.values()]
     if arguments.itv:
-        for frames, file in zip(moved, unions, strict=True):
-            union = functools.reduce(_joined, (image for _, image in frames))
+        for carried, file in zip(carriers, unions, strict=True):
+            union = functools.reduce(_joined, map(carried, chosen.frames))
             # A single frame has been joined with nothing, and still holds its labels.
             _save(_joined(union, union), file)
         return
+    series = [
+        Files(
+            functools.partial(_write_frame, carried),
+            chosen.paths(arguments.output, f"{stem}-{kind}", _ENDING),
+            max(image.grid.size, result.reference.grid.size),
+        )
+        for stem, carried, image in zip(stems, carriers, images.values(), strict=True)
+    ]
+    require_space_for_frames(series, "write a mask's ITV alone (--itv), " + FEWER_FRAMES * (kind == "frame"))
     arguments.output.mkdir(parents=True, exist_ok=True)
-    written = []
-    with progress_bar(len(stems) * len(arguments.frames or result.motion), "file", None) as bar:
-        for stem, frames in zip(stems, moved, strict=True):
-            for frame, image in frames:
-                written.append(frame_path(arguments.output, f"{stem}-frame", _ENDING, frame, len(result)))
-                io.write_image(image, written[-1])
+    with progress_bar(len(series) * len(chosen.frames), "file", None) as bar:
+        for write, paths, _ in series:
+            for frame, file in paths.items():
+                write(frame, file)
                 bar.update()
+    for table in tables:
+        write_bins(chosen, table)
+    written = [*(file for files in series for file in files.paths.values()), *tables]
     warn_of_leftovers(earlier, written)
     say_written(written)
+
+
+def _write_frame(carried: Callable[[int], Image], frame: int, file: Path) -> None:
+    io.write_image(carried(frame), file)
 
 
 def _write_accumulated(arguments: argparse.Namespace, result: Result) -> None:
@@ -161,7 +200,7 @@ def _write_structures(arguments: argparse.Namespace, result: Result) -> None:
         if not looks_like_labels(np.asarray(image.array)):
             raise ValueError("The image is no mask or label map, so it has no contours: threshold it first.")
         masks = split_labels(stem, image)
-    dicom, options = arguments.dicom or arguments.image[0], given(arguments, *_SHARED)
+    dicom, options = arguments.dicom or arguments.image[0], given(arguments, *_SHARED, *_BINS)
     file.parent.mkdir(parents=True, exist_ok=True)
     io.write_structures(result, file, masks, dicom=dicom, each_frame=not arguments.itv, **options)
     say(f"Wrote {file}")

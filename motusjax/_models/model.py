@@ -294,7 +294,9 @@ def probe_grid(model: Model, grid: Grid, density: int) -> Grid:
 
 
 def _differentiated(function: PointMap, axis: ArrayLike, points: Float[Array, "P d"]) -> Float[Array, "P d"]:
-    return jax.jvp(function, (points,), (jnp.zeros_like(points).at[:, axis].set(1),))[1]
+    # Past the barrier, XLA cannot fold the same direction at every point into one large constant.
+    direction = jax.lax.optimization_barrier(jax.nn.one_hot(axis, points.shape[1], dtype=points.dtype))
+    return jax.jvp(function, (points,), (jnp.broadcast_to(direction, points.shape),))[1]
 
 
 # Even with no penalty, smooth steps should come first.

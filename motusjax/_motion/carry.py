@@ -7,45 +7,54 @@ from jaxtyping import Float
 
 from .._core.arrays import along_axes
 from .._core.grid import anatomical_length
-from .motion import Motion, warn_if_not_inverted
+from . import maps
+from .lattice import Points, in_blocks, masked, model_sources
+from .motion import Motion, point_maps, warn_if_not_inverted
 from .regions import LINEAR_DISTANCE, Region, Voxels
 
-Points = Float[np.ndarray, "... d"]
-
-_BLOCK, _SLAB = 4096, 1 << 20  # points: of one compiled call, and held at once
+_SLAB = 1 << 20  # points that are held at once
 
 
-def moved(motion: Motion, points: Points, *, inverse: bool = False) -> Points:
-    """`T` of one frame, or its inverse. Blocks of one size are compiled once for any number of points."""
-    flat = points.reshape(-1, points.shape[-1])
-    blocks = np.pad(flat, ((0, -len(flat) % _BLOCK), (0, 0)), "edge").reshape(-1, _BLOCK, flat.shape[1])
-    if inverse:
-        inversions = [motion.invert(block) for block in blocks]
-        warn_if_not_inverted(motion, np.array([np.max(np.asarray(one.residual)) for one in inversions]))
-        found = [one.points for one in inversions]
-    else:
-        found = [motion.transform(block) for block in blocks]
-    return np.concatenate(found, axis=1)[0, : len(flat)].reshape(points.shape).astype(float)
+def moved(motion: Motion, points: Points) -> Points:
+    """`T` of one frame."""
+    return in_blocks(maps.transform, point_maps(motion), points).astype(float)
 
 
 def resampled(
     values: Callable[[Points], np.ndarray], motion: Motion, onto: Voxels, *, inverse: bool
 ) -> Float[np.ndarray, "*shape"]:
     """`values` at `T` of each voxel, which pulls a frame onto the reference; or at its inverse, which moves it."""
-    # A mask tears the field, which must then be known at every voxel.
-    linear = LINEAR_DISTANCE * anatomical_length(motion.grid)
-    pitch = 0 if motion.mask is not None else min(linear, *motion.grid.spacing)
+    one, pitch = point_maps(motion), min(LINEAR_DISTANCE * anatomical_length(motion.grid), *motion.grid.spacing)
     strides = np.maximum(pitch // onto.spacing, 1)
     nodes = [np.unique(np.r_[0:count:stride, count - 1]) for count, stride in zip(onto.shape, strides, strict=True)]
-    ends = moved(motion, onto.points(np.stack(np.meshgrid(*nodes, indexing="ij"), -1)), inverse=inverse)
-    if (strides == 1).all():
-        return np.concatenate([values(slab) for slab in np.array_split(ends, _slabs(onto))])
+    starts = _lattice(onto, nodes)
+    # A mask tears the field, so it is applied after the interpolation.
+    if inverse:
+        ends, residual = model_sources(one, starts)
+    else:
+        ends, residual = in_blocks(maps.transform, one._replace(mask=None), starts), np.zeros(starts.shape[:-1])
+    every = [np.arange(count) for count in onto.shape]
     first, *others = (
-        np.stack([np.interp(np.arange(count), own, unit) for unit in np.eye(len(own))], 1)
-        for count, own in zip(onto.shape, nodes, strict=True)
+        np.stack([np.interp(all_, own, unit) for unit in np.eye(len(own))], 1)
+        for all_, own in zip(every, nodes, strict=True)
     )
-    slabs = (along_axes(ends, [rows, *others]) for rows in np.array_split(first, _slabs(onto)))
-    return np.concatenate([values(np.moveaxis(slab, 0, -1)) for slab in slabs])
+
+    def within(rows: np.ndarray, array: np.ndarray) -> np.ndarray:
+        return array[rows] if (strides == 1).all() else along_axes(array, [first[rows], *others])
+
+    slabs, misses = [], [residual.max()] * (one.mask is None)
+    for rows in np.array_split(every[0], _slabs(onto)):
+        slab = within(rows, ends) if (strides == 1).all() else np.moveaxis(within(rows, ends), 0, -1)
+        if one.mask is not None:
+            slab, miss = masked(one, _lattice(onto, [rows, *every[1:]]), slab, within(rows, residual), inverse=inverse)
+            misses.append(miss.max())
+        slabs.append(values(slab.astype(float, copy=False)))
+    warn_if_not_inverted(motion, np.array(misses))
+    return np.concatenate(slabs)
+
+
+def _lattice(voxels: Voxels, indices: list[np.ndarray]) -> Points:
+    return voxels.points(np.stack(np.meshgrid(*indices, indexing="ij"), -1))
 
 
 def bounds(region: Region, motion: Motion, onto: Voxels) -> tuple[np.ndarray, np.ndarray]:

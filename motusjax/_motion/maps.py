@@ -60,6 +60,13 @@ class PointMaps(NamedTuple):
         tolerance = 8 * float(np.finfo(real_dtype()).eps * self.grid.fov.max())
         return invert_point(self.model_shift, self.unshifted(point), tolerance)
 
+    def masked_source(self, point: Point, source: Point, residual: Array) -> tuple[Point, Array]:
+        """Still tissue stays where it is, unless moving tissue has come there from `source`."""
+        if self.mask is None:
+            return source, residual
+        still = ~self.moves(self.unshifted(point)) & ~(self.moves(source) & (residual < min(self.grid.spacing)))
+        return jnp.where(still, self.unshifted(point), source), jnp.where(still, 0, residual)
+
 
 @eqx.filter_jit
 def transform(maps: PointMaps, points: Float[AnyArray, "P d"]) -> Float[Array, "frames P d"]:
@@ -70,19 +77,35 @@ def transform(maps: PointMaps, points: Float[AnyArray, "P d"]) -> Float[Array, "
 @eqx.filter_jit
 def invert(maps: PointMaps, points: Float[AnyArray, "P d"]) -> Inversion:
     def origin(one: PointMaps, point: Point) -> tuple[Point, Array]:
-        source, residual = one.source(point)
-        if one.mask is None:
-            return source, residual
-        still = ~one.moves(one.unshifted(point)) & ~(one.moves(source) & (residual < min(one.grid.spacing)))
-        return jnp.where(still, one.unshifted(point), source), jnp.where(still, 0, residual)
+        return one.masked_source(point, *one.source(point))
 
     return Inversion(*_each_frame(maps, lambda one: _each_point(partial(origin, one), points)))
 
 
 @eqx.filter_jit
+def masked_sources(maps: PointMaps, points: Array, sources: Array, residual: Array) -> tuple[Array, Array]:
+    """`invert` of one frame, from what it gives without the mask."""
+    return _each_frame(maps, lambda one: jax.vmap(one.masked_source)(points, sources, residual))
+
+
+@eqx.filter_jit
+def masked_ends(maps: PointMaps, points: Array, ends: Array, residual: Array) -> tuple[Array, Array]:
+    """The same for `transform`."""
+    return _each_frame(
+        maps, lambda one: (points + one.where_moving(points, jax.vmap(one.unshifted)(ends) - points), residual)
+    )
+
+
+@eqx.filter_jit
+def voxels(at: Grid) -> Float[Array, "*shape d"]:
+    """`at.points`, which as an array would become a constant of any program that is being traced."""
+    return jnp.moveaxis(grid_points(at), 0, -1)
+
+
+@eqx.filter_jit
 def displacement(maps: PointMaps, at: Grid) -> Float[Array, "frames *shape d"]:
     def frame(one: PointMaps) -> Array:
-        return one.where_moving(_voxels(at), field_of(one.model, one.parameters, one.grid, at).displacement)
+        return one.where_moving(voxels(at), field_of(one.model, one.parameters, one.grid, at).displacement)
 
     return _each_frame(maps, frame)
 
@@ -120,7 +143,7 @@ def strain(maps: PointMaps, at: Grid, principal: bool) -> Float[Array, "frames .
 
         tensors = jnp.stack([jnp.stack([entry(i, j) for j in axes], -1) for i in axes], -2)
         if one.mask is not None:
-            tensors = jnp.where(one.moves(_voxels(at))[..., None, None], tensors, 0)
+            tensors = jnp.where(one.moves(voxels(at))[..., None, None], tensors, 0)
         return jnp.linalg.eigvalsh(tensors)[..., ::-1] if principal else tensors
 
     return _each_frame(maps, frame)
@@ -128,10 +151,18 @@ def strain(maps: PointMaps, at: Grid, principal: bool) -> Float[Array, "frames .
 
 @eqx.filter_jit
 def warp(
-    maps: PointMaps, image: Inexact[AnyArray, "*shape"], at: Grid, place: Placement | None, conserve: str
+    maps: PointMaps,
+    image: Inexact[AnyArray, "*shape"],
+    at: Grid,
+    place: Placement | None,
+    conserve: str,
+    solved: tuple[AnyArray, AnyArray] | None = None,
 ) -> tuple[Inexact[Array, "frames *shape"], Float[Array, " frames"]]:
-    """The images, and each frame's worst residual in mm. As in the fit, the masked part moves and the rest is added."""
-    coefficients, points = spline_coefficients(jnp.asarray(image)), _voxels(at).reshape(-1, at.ndim)
+    """The images, and each frame's worst residual in mm. As in the fit, the masked part moves and the rest is added.
+
+    For one frame, `solved` may hold the `source` of each voxel, with its residual.
+    """
+    coefficients, points = spline_coefficients(jnp.asarray(image)), voxels(at).reshape(-1, at.ndim)
     if place is not None:
         matrix, offset = (jnp.asarray(values, real_dtype()) for values in place)
         points = jnp.matmul(points, matrix, precision="highest") + offset[None]
@@ -139,8 +170,8 @@ def warp(
     def brightness(point: Point) -> Array:
         return interpolate(coefficients, at, point if place is None else (matrix * (point - offset)[None]).sum(1))
 
-    def voxel(one: PointMaps, point: Point) -> tuple[Array, Array]:
-        source, residual = one.source(point)
+    def voxel(one: PointMaps, point: Point, *known: Array) -> tuple[Array, Array]:
+        source, residual = known or one.source(point)
         value = brightness(source)
         if conserve == "mass":
             value /= jnp.abs(determinant(jax.jacfwd(lambda x: x + one.model_shift(x))(source)))
@@ -150,7 +181,7 @@ def warp(
         return share * value + (1 - one.moving_share(here)) * brightness(here), jnp.where(share > 0, residual, 0)
 
     def frame(one: PointMaps) -> tuple[Array, Array]:
-        values, residual = _each_point(partial(voxel, one), points)
+        values, residual = _each_point(partial(voxel, one), points, *(solved or ()))
         return values.reshape(at.shape), residual.max()
 
     return _each_frame(maps, frame)
@@ -158,11 +189,7 @@ def warp(
 
 def _determinant(one: PointMaps, at: Grid) -> Float[Array, "*shape"]:
     found = field_of(one.model, one.parameters, one.grid, at).determinant
-    return found if one.mask is None else jnp.where(one.moves(_voxels(at)), found, 1)
-
-
-def _voxels(at: Grid) -> Float[Array, "*shape d"]:
-    return jnp.moveaxis(grid_points(at), 0, -1)
+    return found if one.mask is None else jnp.where(one.moves(voxels(at)), found, 1)
 
 
 def _each_frame(maps: PointMaps, function: Callable[[PointMaps], Any]) -> Any:
@@ -175,12 +202,13 @@ def _each_frame(maps: PointMaps, function: Callable[[PointMaps], Any]) -> Any:
     return jax.vmap(one)(frames) if len(frames[0]) == 1 else jax.lax.map(one, frames)
 
 
-def _each_point(function: Callable[[Point], Any], points: Float[AnyArray, "P d"]) -> Any:
+def _each_point(function: Callable[..., Any], points: Float[AnyArray, "P d"], *others: AnyArray) -> Any:
     if len(points) <= _BLOCK_POINTS:
-        return jax.vmap(function)(jnp.asarray(points))
+        return jax.vmap(function)(jnp.asarray(points), *others)
     # Padded to whole blocks: a remainder would be compiled a second time.
-    padded = jnp.pad(points, ((0, -len(points) % _BLOCK_POINTS), (0, 0)))
-    return jax.tree.map(lambda x: x[: len(points)], jax.lax.map(function, padded, batch_size=_BLOCK_POINTS))
+    padded = [jnp.pad(x, [(0, -len(x) % _BLOCK_POINTS)] + [(0, 0)] * (x.ndim - 1)) for x in (points, *others)]
+    found = jax.lax.map(lambda row: function(*row), padded, batch_size=_BLOCK_POINTS)
+    return jax.tree.map(lambda x: x[: len(points)], found)
 
 
 # Interpolation of an image at scattered points.

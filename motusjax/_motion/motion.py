@@ -36,7 +36,7 @@ from .._models.affine import is_rigid
 from .._models.detail import matching_parameters
 from .._models.field import CONSERVED
 from .._models.model import Model, affine_map_of, flattened, is_affine, require_model, rest_parameters, structured
-from . import maps
+from . import lattice, maps
 from .display import draw, titled
 from .file import new_file, write_arrays, write_model, write_reference
 from .inversion import Inversion
@@ -149,8 +149,16 @@ class Motion(eqx.Module):
         at = self._resampled_grid(shape)
         if not inverse:
             return maps.displacement(point_maps(self), at)
-        points = at.points.astype(real_dtype())
-        return self.inverse_transform(points.reshape(-1, at.ndim)).reshape(len(self), *points.shape) - points[None]
+        points, own = maps.voxels(at), point_maps(self)
+        if not lattice.interpolation_pays(own, at.size):
+            return self.inverse_transform(points.reshape(-1, at.ndim)).reshape(len(self), *points.shape) - points[None]
+        voxels, fields, misses = np.asarray(points), np.empty((len(self), *points.shape), points.dtype), []
+        for field, one in zip(fields, map(point_maps, self), strict=True):
+            sources, residual = lattice.masked(one, voxels, *lattice.model_sources(one, voxels), inverse=True)
+            np.subtract(sources, voxels, out=field)
+            misses.append(residual.max())
+        warn_if_not_inverted(self, np.array(misses))
+        return jnp.asarray(fields)
 
     def jacobian_determinant(self, shape: Sequence[int] | None = None) -> Float[Array, "frames *shape"]:
         """The local change of volume, `det grad T`. The field folds where it is not positive."""
@@ -193,7 +201,11 @@ class Motion(eqx.Module):
         if at.ndim != self.grid.ndim:
             raise ValueError(f"The image is {at.ndim}D, but the motion is {self.grid.ndim}D: give a matching image.")
         self._resampled_grid(at.shape)
-        images, residual = maps.warp(point_maps(self), reference.array, at, place, conserve)
+        if len(self) and not is_traced(reference) and lattice.interpolation_pays(point_maps(self), at.size):
+            frames = (lattice.warp(one, reference.array, at, place, conserve) for one in map(point_maps, self))
+            images, residual = map(jnp.concatenate, zip(*frames, strict=True))
+        else:
+            images, residual = maps.warp(point_maps(self), reference.array, at, place, conserve)
         warn_if_not_inverted(self, residual)
         return images
 
@@ -252,6 +264,15 @@ def flat_parameters(motion: Motion) -> Float[AnyArray, " frames *parameters"]:
 
 def point_maps(motion: Motion) -> PointMaps:
     return PointMaps(motion.model, flat_parameters(motion), motion.shift, motion.mask, motion.grid)
+
+
+def components_and_weights(motion: Motion) -> tuple[Motion, Float[np.ndarray, "frames n"]]:
+    """A low-rank motion's fields as weighted sums of those of `n` frames. A shift adds one for each axis."""
+    weights, rank = np.asarray(flat_parameters(motion), float), flat_parameters(motion).shape[1]
+    if motion.shift is not None and np.any(motion.shift):
+        weights = np.hstack([weights, motion.shift])
+    units, shift = np.hsplit(np.eye(weights.shape[1], dtype=real_dtype()), [rank])
+    return changed(motion, parameters=units, shift=shift if shift.size else None, times=None), weights
 
 
 def has_field_of_view(motion: Motion, grid: Grid) -> bool:

@@ -1,4 +1,4 @@
-"""Tracks, volumes and rigid motion as tables in patient coordinates: CSV, and the confounds of a BIDS derivative."""
+"""Tracks, volumes, rigid motion, weights and bins as CSV tables, and the confounds of a BIDS derivative."""
 
 import csv
 import json
@@ -8,18 +8,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from .._core.arrays import numeric
 from .._core.atomic import PathLike, atomic_write
 from .._core.image import NEAR_SLICE, Image
 from .._fit.result import Result, checked_result, fit_failed, model_name, name_frames, troubled, verdicts
 from .._models.affine import is_rigid
-from .._motion.motion import Motion, volumes
+from .._models.low_rank import is_low_rank
+from .._motion.motion import Motion, components_and_weights, volumes
 from .._motion.regions import looks_like_labels, quadrature, split_labels
+from ._frames import Selection, require_space
 from ._patient import Patient
 
 _HEAD_RADIUS = 50.0  # mm, as in Power et al., NeuroImage 59:2142, 2012
+_TRACK_ROW_BYTES = 70
 _TOWARDS = {"x": "left", "y": "posterior", "z": "superior"}
 
 
@@ -42,11 +45,13 @@ def write_tracks(
         if not (region := _on_reference(mask, reference) != 0).any():
             raise ValueError("mask is empty: mark at least one voxel.")
         start = patient.points(np.argwhere(region).mean(0) * reference.spacing + reference.grid.origin)[None]
-        shifts = (np.asarray(one.displacement())[0, region].mean(0, float)[None] for one in result.motion)
+        shifts = iter(_mean_displacement(result.motion, region)[:, None])
     else:
         start = checked_lps_points(points, reference, patient)
         own = patient.along_axes(start)[:, : patient.ndim]
         shifts = (np.asarray(one.transform(own))[0] - own for one in result.motion)
+    count = len(result) * len(start)
+    require_space(Path(path), _TRACK_ROW_BYTES * count, f"A table of {count} rows", "follow fewer points, ")
 
     def rows() -> Iterator[list[Any]]:
         for frame, (shift, verdict) in enumerate(zip(map(patient.vectors, shifts), verdicts(result), strict=True)):
@@ -54,6 +59,12 @@ def write_tracks(
                 yield [frame, point, *_numbers(values), verdict]
 
     _write(result, path, ["frame", "point", *_columns("{}_mm", "d{}_mm"), "status"], rows())
+
+
+def _mean_displacement(motion: Motion, region: Bool[np.ndarray, "*shape"]) -> Float[np.ndarray, "frames d"]:
+    fields, weights = components_and_weights(motion) if is_low_rank(motion.model) else (motion, None)
+    means = np.array([np.asarray(one.displacement())[0, region].mean(0, float) for one in fields])
+    return means if weights is None else weights @ means
 
 
 def write_volumes(
@@ -127,6 +138,25 @@ def write_rigid_parameters(result: Result | Motion, path: PathLike) -> None:
     _write(result, path, ["frame", *_columns("translation_{}_mm", "rotation_{}_deg", "centre_{}_mm"), "status"], rows)
 
 
+def write_weights(chosen: Selection, path: Path) -> None:
+    """The factor on each component in each frame, to the digits of single precision."""
+    weights = components_and_weights(chosen.result.motion)[1]
+    rows = ([n, *(f"{weight:z.9g}" for weight in weights[n]), chosen.statuses[n]] for n in chosen.frames)
+    _write_csv(chosen.result, path, ["frame", *(f"weight_{n}" for n in range(weights.shape[1])), "status"], rows)
+
+
+def write_bins(chosen: Selection, path: Path) -> None:
+    """Each frame's bin, by the number in its file's name. A cell is empty if the frame has no bin, or no such value."""
+    assert chosen.bins is not None
+
+    def row(frame: int, number: int, phase: float, amplitude: float, verdict: str) -> list[Any]:
+        values = ("" if text == "nan" else text for text in _numbers([100 * phase, amplitude]))
+        return [frame, chosen.number(number) if number >= 0 else "", *values, verdict]
+
+    rows = map(row, range(len(chosen.source)), *chosen.bins, verdicts(chosen.source))
+    _write_csv(chosen.source, path, ["frame", "bin", "phase_percent", "amplitude_mm", "status"], rows)
+
+
 def rigid_motion(result: Result) -> Motion:
     if not is_rigid(result.motion.model):
         raise ValueError(f"This is {model_name(result)} motion, which has no rigid parameters: write tracks.")
@@ -164,6 +194,11 @@ def _numbers(values: Iterable[float]) -> list[str]:
 
 
 def _write(result: Result, path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    _write_csv(result, path, header, rows)
+    warn_of_trouble(result, 4)
+
+
+def _write_csv(result: Result, path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Each row starts with its frame. The time comes last, so that the other columns keep their places."""
     if (times := result.times) is not None:
         header, rows = [*header, "time_s"], ([*row, *_numbers([float(times[row[0]])])] for row in rows)
@@ -171,7 +206,6 @@ def _write(result: Result, path: PathLike, header: Sequence[str], rows: Iterable
         table = csv.writer(file)
         table.writerow(header)
         table.writerows(rows)
-    warn_of_trouble(result, 4)
 
 
 def warn_of_trouble(result: Result, stacklevel: int) -> None:

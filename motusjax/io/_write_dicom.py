@@ -4,7 +4,7 @@ import copy
 import datetime
 import importlib.metadata
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,13 @@ from jaxtyping import ArrayLike, Float
 
 from .._core.atomic import PathLike, atomic_write
 from .._core.image import Image, check_frame_of_reference, frame_digest, require_image
-from .._fit.result import Result, verdicts
+from .._fit.result import Result
 from ._files import by, log, naming, parsing, read_dicom
 from ._formats.dicom_files import is_dose
 from ._formats.dicom_images import DICOM, combined, image_parts
 from ._formats.dicom_structures import RTSTRUCT, SEG
 from ._formats.table import identify
+from ._frames import FrameWriter, Selection
 from ._patient import Patient
 
 _NEEDED = ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID", "SOPClassUID", "SOPInstanceUID")
@@ -138,17 +139,19 @@ def item(**attributes: Any) -> Any:
 # DICOM Deformable Spatial Registration objects (PS3.3, A.39.2 and C.20.3).
 
 
-def registration_writer(result: Result, dicom: PathLike | None, inverse: bool) -> Callable[[int, Path], None]:
-    """One series in the reference's study, with one instance for each frame."""
+def registration_writer(chosen: Selection, dicom: PathLike | None, inverse: bool) -> FrameWriter:
+    """One series in the reference's study, with one instance for each frame or bin."""
     from pydicom import dataset, uid
 
-    headers = source_headers(result.reference, dicom)
-    shared, words = _series(headers, inverse), verdicts(result)
+    headers = source_headers(chosen.result.reference, dicom)
+    shared = _series(headers, inverse)
 
     def write(frame: int, path: Path) -> None:
         file = copy.deepcopy(shared)
         file.SOPInstanceUID, file.InstanceNumber = uid.generate_uid(None), frame + 1
-        file.ContentDescription = f"{'Inverse motion' if inverse else 'Motion'} of frame {frame}: {words[frame]}"
+        file.ContentDescription = (
+            f"{'Inverse motion' if inverse else 'Motion'} of {chosen.name(frame)}: {chosen.statuses[frame]}"
+        )
         # The patient moves within the scanner's coordinates, so both ends share one frame of reference. The images
         # are the source of the inverse alone: the source of T is a frame of which no image exists.
         registration = item(
@@ -156,7 +159,7 @@ def registration_writer(result: Result, dicom: PathLike | None, inverse: bool) -
             RegistrationTypeCodeSequence=[
                 item(CodeValue="125024", CodingSchemeDesignator="DCM", CodeMeaning="Image Content-based Alignment")
             ],
-            DeformableRegistrationGridSequence=[_grid(result, frame, inverse)],
+            DeformableRegistrationGridSequence=[_grid(chosen.result, frame, inverse)],
         )
         if inverse:
             registration.ReferencedImageSequence = instances(headers)

@@ -21,7 +21,7 @@ from .._core.image import (
     require_image,
 )
 from .._core.resources import progress_bar
-from .._fit.result import Result, checked_result, troubled, verdicts
+from .._fit.result import Result, checked_result, troubled
 from .._motion.carry import drawing_grid, keyhole, outlines, resampled
 from .._motion.motion import Motion
 from .._motion.regions import Region, Voxels, region_of
@@ -40,7 +40,7 @@ from ._files import parsing
 from ._formats.dicom_images import image_parts
 from ._formats.dicom_structures import RTSTRUCT, contour_corners, read_structure_set
 from ._formats.table import identify
-from ._frames import chosen_frames, trusted_frames
+from ._frames import FEWER_FRAMES, Selection, require_space, select
 from ._patient import Patient
 from ._read_images import structures_in
 from ._write_dicom import instances, item, new_series, source_headers
@@ -48,6 +48,7 @@ from ._write_dicom import instances, item, new_series, source_headers
 _DETACHED_STUDY = "1.2.840.10008.3.1.2.3.1"  # the class by which structure sets refer to a study
 
 _LONGEST_NAME = 48  # bytes, which with a frame's number make at most DICOM's 64
+_CONTOUR_BYTES, _POINT_BYTES = 180, 23
 _FRAME_COLOUR, _UNION_COLOUR = [0, 200, 255], [255, 60, 60]
 
 
@@ -145,6 +146,8 @@ def write_structures(
     frames: Iterable[int] | None = None,
     each_frame: bool = True,
     failed: str = "refuse",
+    phases: int | None = None,
+    amplitudes: int | None = None,
     registered: bool = False,
     progress: bool | None = None,
 ) -> None:
@@ -156,7 +159,7 @@ def write_structures(
         structures: Masks of the reference's anatomy by name, on any grids, as from `read_structure`.
         dicom: The reference's DICOM series, on whose slices the contours are drawn. Or an RTSTRUCT, whose patient,
             study and images the new one shares; the contours then lie on the slices that its own contours show.
-        frames: As in `export`, like `failed` and `progress`.
+        frames: As in `export`, like `failed`, `phases`, `amplitudes` and `progress`.
         each_frame: False writes the unions alone.
         registered: Take all coordinates for the reference's, whatever their frame of reference.
     """
@@ -175,13 +178,17 @@ def write_structures(
         regions[_roi_name(name)] = region_of(mask, reference, repr(name))
     if len(regions) < len(structures):
         raise ValueError(f"Some structures' names agree in their first {_LONGEST_NAME} letters: shorten them.")
-    chosen = trusted_frames(result, chosen_frames(result, frames), failed)
-    with atomic_write(path) as draft, progress_bar(len(regions) * len(chosen), "frame", progress) as bar:
-        rois = [
-            roi
-            for name, region in regions.items()
-            for roi in _moved(result, name, region, chosen, each_frame, source, bar)
-        ]
+    chosen, needed = select(result, frames, failed, phases, amplitudes), 0
+    count, rois = len(chosen.frames), []
+    with atomic_write(path) as draft, progress_bar(len(regions) * count, "frame", progress) as bar:
+        for name, region in regions.items():
+            drawn = _moved(chosen, name, region, each_frame, source, bar)
+            rois.append(next(drawn))
+            # A structure's contours are about as long in each frame as in the first.
+            size = sum(_CONTOUR_BYTES + _POINT_BYTES * contour.NumberOfContourPoints for contour in rois[-1].contours)
+            needed += size * (1 + count * each_frame)
+            require_space(Path(path), needed, "The contours", "write the ITV alone (--itv), " + FEWER_FRAMES)
+            rois.extend(drawn)
         # pydicom would bury the cause of a failed write in a traceback.
         _structure_set(source, rois).save_as(memory := BytesIO(), enforce_file_format=True)
         draft.write_bytes(memory.getbuffer())
@@ -193,9 +200,9 @@ def _roi_name(name: str) -> str:
 
 
 def _moved(
-    result: Result, name: str, region: Region, frames: list[int], each_frame: bool, source: StructureSource, bar: Any
+    chosen: Selection, name: str, region: Region, each_frame: bool, source: StructureSource, bar: Any
 ) -> Iterator[_Roi]:
-    reference, words = result.reference, verdicts(result)
+    result, frames, reference = chosen.result, chosen.frames, chosen.result.reference
     on_slices = source.is_series or len(reference.shape) == 2
     planes, slices = (
         (Voxels.of(reference, reference, "The reference"), None) if on_slices else _slices(region, reference, source)
@@ -212,14 +219,17 @@ def _moved(
         if each_frame:
             when = "" if result.times is None else f" at {result.times[frame]:.3f} s"
             contours = _contours(depth, levels, grid, reference, source)
-            yield _Roi(f"{name} frame {frame:04d}", f"Frame {frame}{when}: {words[frame]}", False, contours)
+            about = f"{chosen.name(frame).capitalize()}{when}: {chosen.statuses[frame]}"
+            yield _Roi(f"{name} {chosen.name(frame, 4)}", about, False, contours)
         bar.update()
     if not (union[..., drawn] > 0).any():
         raise ValueError(f"{name!r} lies on none of the reference's slices: check that it was drawn on this scan.")
     if (union[..., ~drawn] > 0).any():
         warnings.warn(f"{name!r} reaches beyond the series' slices, and is cut off there.", stacklevel=2)
-    doubtful = int(troubled(result)[frames].sum())
-    about = f"Union over {len(frames)} of {len(words)} frames" + f", {doubtful} of them in doubt" * bool(doubtful)
+    doubtful = int(troubled(result)[frames].sum()) * (chosen.bins is None)
+    about = f"Union over {len(frames)} of {len(result)} {chosen.kind}s" + f", {doubtful} of them in doubt" * bool(
+        doubtful
+    )
     yield _Roi(f"{name} ITV", about, True, _contours(union, levels, grid, reference, source))
 
 

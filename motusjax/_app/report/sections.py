@@ -15,9 +15,10 @@ from ..._fit.result import (
 )
 from ..._models.affine import is_rigid
 from ..._models.low_rank import is_low_rank
+from ..._motion.breathing import rhythm_of
 from ..._motion.motion import Motion
 from ..._posterior.verdicts import Status
-from ..targets import Target, rhythm_of
+from ..targets import Target
 from .content import Content
 from .markup import Markup, chart, facts, note, section, tag
 from .pictures import Plane, arrow_pitch, arrows_on, colours_of, grey_png, indexed_png, planes_of

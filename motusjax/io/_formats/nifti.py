@@ -1,9 +1,10 @@
 """NIfTI-1 and NIfTI-2: images are read, and images, displacement fields and strain are written."""
 
+import gzip
 import json
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ from jaxtyping import ArrayLike, Float
 from ..._core.atomic import PathLike, atomic_write
 from ..._core.damage import require_bytes
 from ..._core.image import Image, require_image
-from ..._fit.result import Result, verdicts
+from ..._fit.result import Result
 from .._files import by, log, parsing
+from .._frames import FrameWriter, Selection
 from .._patient import Patient
 from .._stack import Stack, images_last
 from .format import Format
@@ -27,6 +29,8 @@ _ALIKE = 1e-3  # in voxels; a qform has little precision
 
 NIFTI_ENDINGS = (".nii.gz", ".nii")
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+# A file is deflated if pieces from all over it shrink to this share.
+_WORTH_DEFLATING, _TRIAL_PIECES, _TRIAL_BYTES = 0.75, 61, 4096
 
 _DEFINITION = "E = (F'F - I) / 2 at each voxel of the reference, where F is the gradient of the map to this frame"
 
@@ -148,7 +152,7 @@ def write_components(
         values = np.repeat(values[:, :, None], 1 if Patient.of(reference).flat and not as_volume else 3, axis=2)
     image = _nifti(reference, values[:, :, :, None].astype(np.float32, copy=False))
     image.header.set_intent(intent, parameters)
-    image.to_filename(path)
+    _save(image, path)
 
 
 def write_warped(result: Result, frame: int, path: Path) -> None:
@@ -175,7 +179,17 @@ def write_voxels(reference: Image, voxels: ArrayLike, path: Path, dtype: Any = n
     """Complex voxels are written as their magnitude, as few viewers open them."""
     values = np.asarray(voxels)
     values = (np.abs(values) if np.iscomplexobj(values) else values).astype(dtype)
-    _nifti(reference, values if Patient.of(reference).flat else np.atleast_3d(values)).to_filename(path)
+    _save(_nifti(reference, values if Patient.of(reference).flat else np.atleast_3d(values)), path)
+
+
+def _save(image: Any, path: Path) -> None:
+    """Deflating a dense field would take most of an export's time to save a tenth, so gzip then only stores it."""
+    content = image.to_bytes()
+    if path.suffix == ".gz":
+        step = max(len(content) // _TRIAL_PIECES, _TRIAL_BYTES)
+        trial = b"".join(content[first : first + _TRIAL_BYTES] for first in range(0, len(content), step))
+        content = gzip.compress(content, int(len(gzip.compress(trial, 1)) < _WORTH_DEFLATING * len(trial)), mtime=0)
+    path.write_bytes(content)
 
 
 def _nifti(reference: Image, array: np.ndarray) -> Any:
@@ -207,8 +221,8 @@ def write_principal_strains(result: Result, frame: int, path: Path) -> None:
     write_components(result.reference, np.asarray(result.motion[frame].principal_strains())[0], path, "vector")
 
 
-def sidecar_writer(result: Result, principal: bool) -> Callable[[int, Path], None]:
-    patient, words = Patient.of(result.reference), verdicts(result)
+def sidecar_writer(chosen: Selection, principal: bool) -> FrameWriter:
+    result, patient = chosen.result, Patient.of(chosen.result.reference)
     shared: dict[str, Any] = {"Description": f"The Green-Lagrange strain tensor {_DEFINITION}", "Units": "1"}
     if principal:
         shared["Description"] = f"The eigenvalues, largest first, of the Green-Lagrange strain {_DEFINITION}"
@@ -222,7 +236,8 @@ def sidecar_writer(result: Result, principal: bool) -> Callable[[int, Path], Non
 
     def write(frame: int, path: Path) -> None:
         when = {} if result.times is None else {"Time": float(result.times[frame]), "TimeUnits": "s"}
-        path.write_text(json.dumps(shared | {"Frame": frame, "Status": words[frame]} | when, indent=2) + "\n", "utf-8")
+        which = {chosen.kind.capitalize(): int(chosen.number(frame)), "Status": chosen.statuses[frame]}
+        path.write_text(json.dumps(shared | which | when, indent=2) + "\n", "utf-8")
 
     return write
 

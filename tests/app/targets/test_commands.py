@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import motusjax as mj
-from motusjax._app.targets import rhythm_of
+from motusjax._motion.breathing import rhythm_of
 from tests.app.targets import scenes
 from tests.app.targets.scenes import ball, centre_of, gaussian, painted, places
 from tests.cli.conftest import command  # noqa: F401
