@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._core.arrays import changed, real_dtype
+from .._core.arrays import AnyArray, changed, real_dtype
 from .._core.image import Image
 from .._models.affine import Affine
 from .._models.bspline import is_spline
@@ -183,7 +183,8 @@ def _phases(clock: Series, wave: Series, starts: Float[np.ndarray, " n"]) -> Ser
     peaks = (moments * top).sum(0) / top.sum(0)
     # The last breath may not have reached its end-inhale.
     peaks = peaks[:-1] if top[-1, -1] else peaks
-    whole = np.r_[False, _whole_cycles(clock, starts)[: len(peaks) - 1], False]
+    # A breath that is held at inhale starts on time, but peaks late.
+    whole = np.r_[False, _whole_cycles(clock, starts)[: len(peaks) - 1] & _whole_cycles(clock, peaks), False]
     cycle = np.searchsorted(peaks, clock, "right")
     return np.where(whole[cycle], np.interp(clock, peaks, np.arange(len(peaks))) % 1, np.nan)
 
@@ -201,7 +202,7 @@ def mean_motions(motion: Motion, number: Int[np.ndarray, " frames"]) -> Motion:
         (model, parameters, *_), error = stand_in(point_maps(motion)._replace(shift=None, mask=None))
         _log.info("The bins are means of splines that follow %s to %.2g mm.", type(motion.model).__name__, error)
 
-    def means(values: Float[np.ndarray, "frames ..."]) -> Float[np.ndarray, "bins ..."]:
+    def means(values: Float[AnyArray, "frames ..."]) -> Float[np.ndarray, "bins ..."]:
         return np.stack([np.asarray(values)[number == n].mean(0, float) for n in range(number.max() + 1)]).astype(
             real_dtype()
         )

@@ -160,7 +160,7 @@ def test_flagged_frames_and_a_pause_are_in_no_bin(tmp_path):
     with pytest.warns(UserWarning, match="leave out frames 100 .outlier., 101"):
         *files, table = io.export(translating(depths, status=status, times=times), tmp_path, format="itk", phases=10)
     left_out = np.array([row["bin"] == "" for row in rows(table)])
-    assert (left_out == ((np.abs(times - 26) < 6) | (times < 4) | (times > 44) | (status > 0))).all()
+    assert (left_out == ((np.abs(times - 26) < 6) | (times < 4) | (times > 48) | (status > 0))).all()
     assert rows(table)[101]["status"] == "poor fit"
     np.testing.assert_allclose(vectors(files[5]), 0, atol=0.01)
 
