@@ -53,9 +53,9 @@ class Stars(NamedTuple):
     matrix: tuple[int, int, int]
     spacing: np.ndarray
 
-    def spokes(self, chosen: np.ndarray) -> "Stars":
+    def since(self, first: int) -> "Stars":
         return self._replace(
-            samples=self.samples[:, :, chosen], trajectory=self.trajectory[chosen], times=self.times[chosen]
+            samples=self.samples[:, :, first:], trajectory=self.trajectory[first:], times=self.times[first:]
         )
 
     @property
@@ -105,7 +105,8 @@ def read_stars(path: Path, virtual_coils: int) -> Stars:
             stack = (mixing @ values(rows)).reshape(len(rows) // matrix[2], matrix[2], len(mixing), -1)
             slices = fft.fftshift(fft.ifft(fft.ifftshift(stack, 1), axis=1), 1)
             spokes = np.stack(rows["traj"][:: matrix[2]]).reshape(len(stack), -1, 2)
-            parts.append((slices, spokes, rows["head"]["acquisition_time_stamp"].reshape(len(stack), -1)))
+            # A view of the stamps would keep all the raw samples alive.
+            parts.append((slices, spokes, rows["head"]["acquisition_time_stamp"].reshape(len(stack), -1).copy()))
     samples, trajectory, stamps = map(np.concatenate, zip(*parts, strict=True))
     trajectory *= matrix[0] / 2 / np.linalg.norm(trajectory, axis=-1).max()
     times = _TICK * (stamps - stamps.min()).mean(1)
@@ -154,7 +155,7 @@ def coil_maps(scan: Stars) -> tuple[np.ndarray, float]:
 
 def bin_images(scan: Stars, bins: np.ndarray, options: str) -> np.ndarray:
     """`(bins, *matrix)` magnitudes, of `(bins, n)` spokes. The slices are separate problems, one for each core."""
-    maps, level = coil_maps(scan.spokes(np.sort(bins, None)))
+    maps, level = coil_maps(scan.since(bins.min()))
 
     def in_bart_order(array: np.ndarray) -> np.ndarray:
         """With the bins, which come last, as BART's dimension 10."""

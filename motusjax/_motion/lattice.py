@@ -69,7 +69,8 @@ def model_sources(one: PointMaps, points: Points) -> tuple[Points, Residuals]:
     if not interpolation_pays(one, points[..., 0].size):
         return in_blocks(compiled.invert, free, points)
     points, pitch = points.astype(real_dtype(), copy=False), np.min(hook(one.model, "feature_size")(one.grid))
-    edges = (np.moveaxis(points, axis, 0)[:, *[0] * (points.ndim - 2)] for axis in range(points.ndim - 1))  # type: ignore[arg-type]
+    ndim = points.ndim - 1
+    edges = (points[tuple(slice(None) if other == axis else 0 for other in range(ndim))] for axis in range(ndim))
     along = [np.linalg.norm(edge - edge[0], axis=-1) for edge in edges]
     chosen = [_every(pitch / _NODES_PER_FEATURE, distances) for distances in along]
     nodes = points[np.ix_(*chosen)]
