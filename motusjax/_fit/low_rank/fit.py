@@ -18,6 +18,7 @@ from ..._core.devices import Workers
 from ..._core.grid import anatomical_length
 from ..._core.resources import memory_limit, one_blas_thread, run_on_threads
 from ..._core.stopping import Budget, Outcome
+from ..._models.field import mean_stiffness
 from ..._models.low_rank import LEAST_CHOSEN_RANK, LowRank, lacks_components, spline_of, with_components
 from ..._models.penalties import rescaled
 from ..._motion.motion import Motion, training_record
@@ -104,14 +105,19 @@ def fit_low_rank(
 
 
 def _first_stiffness(problem: Problem, start: Motion | None) -> Nodes:
-    """That of the series which `start` came from, where it is stiffer than the default."""
+    """The default, or halfway from it to the stiffer prior of the series that `start` came from.
+
+    A soft field takes up the model's errors, and the smaller residual then asks for no stiffer one.
+    """
     usual = first_stiffness(problem.reference.grid, 1)
     record = None if start is None or not plan_of(problem).adaptive else training_record(start)
     if record is None or record.factors is None or record.factors.shape != usual.shape:
         return usual[0]
-    return np.maximum(usual, CARRY * record.factors**POWER)[0].astype(usual.dtype)
+    return usual[0] * max(float(mean_stiffness(record.factors[0])), 1) ** POWER
 
-CARRY,POWER,FREE=1,1,1.0
+
+POWER = 0.5
+
 
 class _Weighed(NamedTuple):
     """A state with new weights at the finest level. `measured` is each frame's least Jacobian and its deformation."""
@@ -163,7 +169,7 @@ class _Series:
             factors = self.metric.principal(self._explorer.widen(factors[0], self.samples[0], found), self.model.rank)
         bins = self._pooled(level, response, found, factors.weights)
         if has_evidence and level:
-            state = self._with_chosen_stiffness(state, found, bins, FREE) or state
+            state = self._with_chosen_stiffness(state, found, bins, _WORTH_A_ROUND) or state
         return self._improved(level, state, factors, found, bins)
 
     def finish(self, state: Progress) -> tuple[LowRank, FrameFits]:

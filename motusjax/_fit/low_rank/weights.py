@@ -33,6 +33,8 @@ _LAST_STEP = 0.2
 _LINEAR = 0.1
 # A frame whose cost is this many times the median counts half.
 _OUTLIER = 6.0
+# In frames. Less smoothing than the first hardly acts, and more than the second would flatten a breath.
+_ROUGHEST, _SMOOTHEST = 1.5, 6.0
 
 
 class Prior(NamedTuple):
@@ -148,6 +150,21 @@ def smooth_in_time(weights: Weights, precision: Float[np.ndarray, "frames R R"],
     # A frame of average evidence then passes half of a wave whose period is `2 frames`.
     stiffness = sparse.kron(second.T @ second, precision.mean(0) * (frames / np.pi) ** 4, "csc")
     return spsolve(evidence + stiffness, evidence @ weights.ravel()).reshape(weights.shape)
+
+
+def supported_smoothness(weights: Float[np.ndarray, " frames"]) -> float:
+    """The `frames` of `smooth_in_time` that best predict each weight from its neighbours, or 0 if that is hardly any.
+
+    It minimises the generalised cross-validation score `|w - S w|² / trace(I - S)²` of the smoother `S`, which the
+    discrete cosine transform makes diagonal (Garcia, Comput Stat Data Anal 54:1167, 2010).
+    """
+    from scipy.fft import dct
+
+    frames = np.geomspace(0.5, _SMOOTHEST, 40)
+    roughness = (frames[:, None] / np.pi) ** 4 * (2 - 2 * np.cos(np.pi * np.arange(len(weights)) / len(weights))) ** 2
+    removed = roughness / (1 + roughness)
+    best = frames[np.argmin(removed**2 @ dct(weights, norm="ortho") ** 2 / removed.mean(1) ** 2)]
+    return round(float(best), 2) if best >= _ROUGHEST else 0.0
 
 
 class FrameResiduals(NamedTuple):
