@@ -21,6 +21,7 @@ from .._core.grid import Grid, centred_grid
 from .._core.image import Image
 from .._core.kspace import KSpace, delayed, gradient_directions, labelled_trajectory, renumbered, sample_steps
 from .._core.pooling import pooled
+from .._core.resources import cpu_cores, run_on_threads
 from .._operator.fourier.grid_transform import GridTransform
 from .corrections import Corrections, apply_corrections
 from .smooth_maps import CosineBasis, aligned_reference
@@ -151,7 +152,8 @@ class AnyObject:
         points = centred_grid([2 * int(width / step) + 1] * grid.ndim, [step] * grid.ndim).points  # type: ignore[arg-type]
         # Cosines and sines cover each point and its mirror image.
         points = points.reshape(-1, grid.ndim)[points.size // grid.ndim // 2 :]
-        self._points = 2 * np.pi * points[np.linalg.norm(points, axis=1) <= width]
+        near = (np.linalg.norm(points, axis=1) <= width) & (np.abs(points) <= grid.fov + step).all(1)
+        self._points = 2 * np.pi * points[near]
         inside = (np.abs(self._points) <= np.pi * (grid.fov + step)).all(1)
         self._sizes = np.tile(np.where(inside, 1, 0.2), 2)
 
@@ -277,11 +279,14 @@ class _TimingFit:
         measured = lines.samples * factors[:, None]
         plain = self.basis.columns(k)
         columns = plain * root_weights[:, None]
-        gram = columns.conj().T @ columns
+        gram = np.add(*run_on_threads(lambda half: half.conj().T @ half, np.array_split(columns, 2), cpu_cores()))
         factor = cho_factor(gram + self._ridge * np.trace(gram).real / len(k) * np.eye(len(gram)), check_finite=False)
 
         def fitted(targets: np.ndarray) -> np.ndarray:
-            return cho_solve(factor, _matmul(columns.conj().T, targets), check_finite=False)
+            right = _matmul(columns.conj().T, targets)
+            # A real factor solves the real and imaginary parts side by side, and is not made complex.
+            solved = cho_solve(factor, right.view(gram.dtype), check_finite=False)
+            return np.ascontiguousarray(solved).view(complex)
 
         coefficients = fitted(measured)
         residual = measured - _matmul(columns, coefficients)
