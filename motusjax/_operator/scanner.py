@@ -15,7 +15,7 @@ from .fourier.lattice import Lattice
 from .fourier.spectrum import roll_off
 from .fourier.transform import Transform, fourier_sum, grid_sum
 from .resampling import Faces
-from .tissue import Body, PointBody
+from .tissue import Body, PointBody, Visibility
 
 # The points whose spline coefficients are held at once: 64 for each coil in 3D.
 _BLOCK_POINTS = 8192
@@ -53,7 +53,7 @@ class Scanner(eqx.Module):
         return 1 if self.maps is None else len(self.maps)
 
     def encode(self, body: Body, trajectory: Float[Array, "M d"]) -> Complex[Array, "C M"]:
-        visible = self._visible if self.kernel or np.any(self.faces) else None
+        visible = self._visibility
         if self.maps is None or self.image_grid is None:
             return body.spectrum(self.transform, trajectory, visible)[None]
         if self.transform.type3_only:
@@ -61,15 +61,27 @@ class Scanner(eqx.Module):
             maps = _maps_at(self.maps, self.image_grid, self._in_scanner(body.points))
             strengths = body.strengths if visible is None else body.strengths * visible(body.points)
             return fourier_sum(self.transform, maps * strengths[None], body.points, trajectory)
+        return self.coil_samples(self.image(body), trajectory)
+
+    def image(self, body: Body) -> Complex[Array, "*image"]:
+        """The body on `image_grid`, as far as the edges show it."""
+        assert self.image_grid is not None
         nodes = centred_grid(self.image_grid.shape, 1 / self.image_grid.fov)
         lattice = Lattice(nodes.shape, nodes.spacing, (0.0,) * nodes.ndim)
         whole = dataclasses.replace(self.transform, band=tuple(nodes.fov.tolist()), lattice=lattice)
         k = grid_points(nodes).reshape(nodes.ndim, -1).T
-        spectrum = self._shifted(body.spectrum(whole, k, visible)[None], k, 1).reshape(nodes.shape)
-        image = jnp.fft.fftshift(jnp.fft.ifftn(jnp.fft.ifftshift(spectrum)))
+        spectrum = self._shifted(body.spectrum(whole, k, self._visibility)[None], k, 1).reshape(nodes.shape)
+        return jnp.fft.fftshift(jnp.fft.ifftn(jnp.fft.ifftshift(spectrum)))
+
+    def coil_samples(self, image: Complex[Array, "*image"], trajectory: Float[Array, "M d"]) -> Complex[Array, "C M"]:
+        assert self.maps is not None and self.image_grid is not None
         return self._shifted(
             grid_sum(self.transform, image[None] * self.maps, self.image_grid, trajectory), trajectory, -1
         )
+
+    @property
+    def _visibility(self) -> Visibility | None:
+        return self._visible if self.kernel or np.any(self.faces) else None
 
     def _shifted(
         self, samples: Complex[Array, "C M"], trajectory: Float[Array, "M d"], sign: int
