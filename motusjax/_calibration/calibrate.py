@@ -20,6 +20,7 @@ from .._core.image import Image, require_image
 from .._core.kspace import KSpace, channel_mixing, excluding, mix_coils, require_kspace
 from .._core.pooling import Pool, covered_radius, density_weights, pooled
 from .._core.resources import one_blas_thread
+from .brightness import shading_in
 from .channels import channel_whitening, has_noise, uniform_coil
 from .corrections import Coils, Corrections, apply_corrections, find_corrupt, findings_in_words
 from .excerpt import Excerpt, choose_excerpt
@@ -28,7 +29,7 @@ from .matching import match_reference
 from .outside_signal import MODELLED, find_outside_signal
 from .sense import adapted_maps, extrapolated_maps, maps_from_data, on_grid
 from .spikes import count_readouts, frame_checksums, searched_record
-from .time_average import CELLS_TO_VALIDATE, RADIUS, TimeAverage, central_samples
+from .time_average import CELLS_TO_VALIDATE, RADIUS, TimeAverage, central_samples, time_average
 
 VirtualCoils = int | Literal["uniform"] | None
 
@@ -53,7 +54,8 @@ def calibrate(
     """Whiten and compress the channels, and find the scanner's flaws and the virtual coils' sensitivities.
 
     Maps are estimated from the centre of k-space, averaged over the frames. They are relative to the reference, so
-    they hold any phase that it lacks. A rough motion is fitted with them, to keep it out of the maps.
+    they hold any phase that it lacks. A rough motion is fitted with them, to keep it out of the maps. If
+    the reference has the array's shading, as a root sum of squares does, that is kept as `Coils.shading`.
 
     Args:
         reference: The image that moves. An image of zeros, as from `io.read_field_of_view`, gives only the grid,
@@ -85,24 +87,26 @@ def calibrate(
     if correct:
         found, virtual = _find_and_correct_flaws(reference, kspace, excerpt, virtual, mixing)
 
-    image = np.asarray(reference.array)
+    image, shading = np.asarray(reference.array), None
     if given is not None:
         maps = np.tensordot(mixing.astype(np.result_type(given, np.complex64)), extrapolated_maps(given, grid), 1)
         central, cells = central_samples(_central_pool(virtual, grid), grid)
         if has_image and cells >= CELLS_TO_VALIDATE and central.samples.any():
             maps = adapted_maps(reference, TimeAverage(central, cells, grid), maps)
-        if not has_image:
+        if has_image:
+            shading = shading_in(reference, np.linalg.norm(maps, axis=0) * image, grid)
+        else:
             image = np.asarray(given.any(0), np.float32)
     elif has_image:
         match = match_reference(reference, virtual, correct=correct, optional=False)
-        maps, found = np.asarray(match.maps), _merged_corrections(found, match.found)
+        maps, found, shading = np.asarray(match.maps), _merged_corrections(found, match.found), match.shading
     else:
-        small = TimeAverage(*_calibration_region(kspace.calibration, mixing, _central_pool(virtual, grid), grid), grid)
+        small = time_average(*_calibration_region(kspace.calibration, mixing, _central_pool(virtual, grid), grid), grid)
         maps, blurred = maps_from_data(grid, small)
         image = on_grid(blurred[None], small.grid, grid)[0]
     if given is None:
         maps /= np.sqrt(sum(np.abs(one) ** 2 for one in maps)).max()
-    coils = Coils(mixing[:count], maps[:count], corrections=found)
+    coils = Coils(mixing[:count], maps[:count], corrections=found, shading=shading)
     if single:
         coils = even_coil(coils, image, keep_map=virtual_coils == 1)
     _log.info(
@@ -192,10 +196,12 @@ def _calibration_region(
 def even_coil(coils: Coils, image: Inexact[np.ndarray, "*shape"], *, keep_map: bool = True) -> Coils:
     """The one combination of `coils` that sees the tissue of `image` most evenly."""
     maps = np.asarray(coils.sensitivities)
-    combination, unevenness = uniform_coil(maps, np.abs(image / np.abs(image).max()), keep_map)
+    shading = coils.shading if keep_map and coils.shading is not None else 1
+    tissue = np.abs(image / shading)
+    combination, unevenness = uniform_coil(maps * shading, tissue / tissue.max(), keep_map)
     if keep_map:
         even = np.tensordot(combination[None].astype(maps.dtype), maps, 1)
-        return Coils(combination[None] @ coils.mixing, even, corrections=coils.corrections)
+        return Coils(combination[None] @ coils.mixing, even, corrections=coils.corrections, shading=coils.shading)
     if unevenness > _UNEVEN:
         warnings.warn(
             f"The most uniform combination of the coils still varies by {unevenness:.0%} over the tissue, which "

@@ -14,7 +14,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from .._core.arrays import AnyArray, changed, is_traced, namespace, numeric
+from .._core.arrays import AnyArray, changed, is_traced, known_true, namespace, numeric
 from .._core.blocks import blocks_of, in_band, joined, within_band
 from .._core.grid import centred_grid, within
 from .._core.image import Image
@@ -302,14 +302,22 @@ class Coils(eqx.Module):
         sensitivities: The virtual coils' `(virtual, *shape)` maps on the reference's grid, or None for a single
             coil of uniform sensitivity.
         corrections: The scanner's flaws, for which the maps hold.
+        shading: A positive factor in the reference that belongs to the scanner, such as the array's shading in a
+            root-sum-of-squares image. A fit moves the reference divided by it, under the maps multiplied by it.
     """
 
     mixing: Complex[AnyArray, "virtual measured"]
     sensitivities: Complex[AnyArray, "virtual *shape"] | None
     corrections: Corrections | None
+    shading: Float[AnyArray, "*shape"] | None
 
     def __init__(
-        self, mixing: ArrayLike, sensitivities: ArrayLike | None = None, *, corrections: Corrections | None = None
+        self,
+        mixing: ArrayLike,
+        sensitivities: ArrayLike | None = None,
+        *,
+        corrections: Corrections | None = None,
+        shading: ArrayLike | None = None,
     ) -> None:
         if corrections is not None and not isinstance(corrections, Corrections):
             raise TypeError(f"corrections must be a motusjax.Corrections, not {type(corrections).__name__}.")
@@ -319,6 +327,13 @@ class Coils(eqx.Module):
         virtual = 1 if self.sensitivities is None else len(self.sensitivities)
         if self.mixing.ndim != 2 or len(self.mixing) != virtual:
             raise ValueError(f"mixing must have shape ({virtual}, measured coils), not {self.mixing.shape}.")
+        self.shading = None if shading is None else numeric(shading, "shading", real=True)
+        if self.shading is not None and (
+            self.sensitivities is None
+            or self.shading.shape != self.sensitivities.shape[1:]
+            or known_true(self.shading.min() <= 0)
+        ):
+            raise ValueError("shading must be positive, and have the shape of one map: give sensitivities with it.")
 
     def mix(self, kspace: KSpace) -> KSpace:
         """`kspace` as the virtual coils see it, on its true trajectory and with the other corrections applied."""
@@ -348,10 +363,17 @@ def _of_calibrated_array(coils: Coils, kspace: KSpace) -> KSpace:
 
 
 def fitted_reference(coils: Coils, reference: Image) -> Image:
-    """The image that the maps belong to: `reference`, or its anatomy in the scan's contrast."""
+    """The image that moves under `fitted_maps`: `reference` or its anatomy in the scan's contrast, without shading."""
     own = None if coils.corrections is None else coils.corrections._reference
-    if own is None:
+    if own is None and coils.shading is None:
         return reference
-    if own.shape != reference.shape:
+    if any(part is not None and part.shape != reference.shape for part in (own, coils.shading)):
         raise ValueError("The calibration belongs to a reference of another shape: calibrate with this one.")
-    return Image(own, reference.spacing, reference.geometry)
+    array = reference.array if own is None else own
+    return Image(array if coils.shading is None else array / coils.shading, reference.spacing, reference.geometry)
+
+
+def fitted_maps(coils: Coils | None) -> Complex[AnyArray, "virtual *shape"] | None:
+    if coils is None or coils.sensitivities is None:
+        return None
+    return coils.sensitivities if coils.shading is None else coils.sensitivities * coils.shading

@@ -16,12 +16,13 @@ from .._core.kspace import KSpace
 from .._core.pooling import Pool, density_weights, pooled
 from .._operator.fourier.grid_transform import GridTransform
 from .._operator.resampling import resample
+from .brightness import Brightness, shading_in
 from .corrections import Corrections
 from .navigator import FEWEST_FRAMES, gated_frames
 from .registration import Magnitude, registered
 from .sense import ALIGNING_COILS, magnitude_spectrum, phase_of, sense_image
 from .smooth_maps import CosineBasis, aligned_reference, fit_smooth, variation
-from .time_average import CELLS_TO_VALIDATE, RADIUS, Images, TimeAverage, central_samples
+from .time_average import CELLS_TO_VALIDATE, RADIUS, Images, TimeAverage, central_samples, time_average
 
 # The band of the low-resolution images, in cycles per field of view, for 2D and 3D.
 _RADIUS = {2: 8.0, 3: 5.0}
@@ -44,11 +45,15 @@ _WINDING = 0.35
 
 
 class Match(NamedTuple):
-    """`maps` is None for one channel that needs none. `unexplained` is a share of the central samples' power."""
+    """`maps` is None for one channel that needs none. `unexplained` is a share of the central samples' power.
+
+    `shading` is as in `Coils`.
+    """
 
     maps: Images | None
     found: Corrections
     unexplained: float
+    shading: Brightness | None = None
 
 
 def match_reference(reference: Image, kspace: KSpace, *, correct: bool, optional: bool, shading: bool = True) -> Match:
@@ -97,19 +102,27 @@ def _match_in_same_contrast(reference: Image, kspace: KSpace, correct: bool, opt
         shifted = pool._replace(trajectory=pool.trajectory + (cycles / grid.fov).astype(pool.trajectory.dtype))
         central, cells = central_samples(shifted, grid)
 
-    average = TimeAverage(central, cells, grid)
     if not optional:
-        smooth = _smooth_maps(reference, average, cycles)
+        smooth = _smooth_maps(reference, time_average(central, cells, grid), cycles)
         return (correct and smooth.unexplained >= _POOR_FIT and _with_image_phase(reference, pool, smooth)) or smooth
-    smooth, needed = _optional_map(reference, average, cycles, len(kspace))
+    smooth, needed = _optional_map(reference, TimeAverage(central, cells, grid), cycles, len(kspace))
     return _with_image_phase(reference, pool, smooth) or (smooth if needed else _no_map(smooth.unexplained))
 
 
 def _smooth_maps(reference: Image, average: TimeAverage, cycles: Float[np.ndarray, " d"]) -> Match:
     """For data whose centre was moved by `cycles` per field of view."""
     grid, basis = reference.grid, CosineBasis(reference.grid)
-    fit = fit_smooth(average, basis, aligned_reference(reference, average.strongest(ALIGNING_COILS), basis).image[None])
-    return Match(basis.maps(fit.coefficients.astype(np.complex64), grid), _offset(cycles, grid), fit.unexplained)
+    shading = shading_in(reference, np.linalg.norm(average.images, axis=0), average.grid)
+    # The rough motion must not carry the shading along, and is judged by deep tissue as much as by the skin.
+    tissue, even = reference if shading is None else Image(reference.array / shading, grid.spacing), average.evenly()
+    image = aligned_reference(tissue, even.strongest(ALIGNING_COILS), basis).image
+    fit = fit_smooth(even, basis, image[None])
+    maps = basis.maps(fit.coefficients.astype(np.complex64), grid)
+    # Explanations are compared by the samples' own power.
+    unexplained = (
+        fit.unexplained if even is average else average.unexplained(basis.maps(fit.coefficients, average.grid) * image)
+    )
+    return Match(maps if shading is None else maps / shading, _offset(cycles, grid), unexplained, shading)
 
 
 def _optional_map(
@@ -163,7 +176,8 @@ def _with_image_phase(reference: Image, pool: Pool, smooth: Match) -> Match | No
     factor = phase_of(image) * np.abs(basis.maps(fit.coefficients.astype(np.complex64), grid)[0])
     differs = variation(factor * np.sign(array).conj(), tissue)
     stand_in = None if np.array_equal(magnitude.array, array) else np.abs(array)
-    return Match(maps * factor, Corrections(shading=np.asarray(differs), _reference=stand_in), fit.unexplained)
+    found = Corrections(shading=np.asarray(differs), _reference=stand_in)
+    return Match(maps * factor, found, fit.unexplained, smooth.shading)
 
 
 def _phase_error(product: Complex[np.ndarray, "*shape"], tissue: Float[np.ndarray, "*shape"]) -> float:

@@ -17,7 +17,7 @@ from .._operator.fourier.grid_transform import GridTransform
 from .._operator.resampling import resample
 from .._operator.sense import sense
 from .smooth_maps import CosineBasis, aligned_reference, fit_smooth, variation
-from .time_average import RADIUS, Images, TimeAverage, central_samples
+from .time_average import RADIUS, Images, TimeAverage, central_samples, time_average
 
 # The strongest few virtual coils are enough to place the reference.
 ALIGNING_COILS = 4
@@ -131,7 +131,7 @@ def sense_image(pool: Pool, grid: Grid) -> tuple[Images, Complex[np.ndarray, "*s
     pool, voxels = pool.where(kept), tiling_grid(grid, np.clip(np.ceil(3.3 * radius * grid.fov), 2, grid.shape))
     maps = np.ones((1, *grid.shape), np.complex64)
     if len(pool.samples) > 1:
-        maps = maps_from_data(grid, TimeAverage(*central_samples(pool, grid), grid))[0]
+        maps = maps_from_data(grid, time_average(*central_samples(pool, grid), grid))[0]
     small, weights = on_grid(maps, grid, voxels), density[kept] / np.float32(voxels.size)
     transform = GridTransform(voxels, pool.trajectory, len(maps), 1e-3)
 

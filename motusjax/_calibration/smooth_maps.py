@@ -32,8 +32,13 @@ _LEAST_ERROR = 0.01
 # The expected displacement from a Legendre polynomial of each total degree, as a share of the field of view.
 _EXPECTED = np.array([0.04, 0.02, *(0.006 * 0.55 ** np.arange(20))])
 _DEGREE, _ITERATIONS = 7, 50
+# Linear interpolation between voxels this much finer blurs the highest frequency by under 3 %.
+_REFINEMENT = 4
 # The maps are held stiff at first, so that the motion has the first claim on whatever both could explain.
-_LEAST_RIDGES = (1.0, 1e-1, 1e-2, 1e-3, 1e-7)
+_LEAST_RIDGES = {2: (1.0, 1e-1, 1e-2, 1e-3, 1e-7), 3: (1.0, 3e-2, 1e-3, 1e-7)}
+# While this share of a volume's samples is unexplained, it gets fewer iterations and no stage with free maps. They are
+# dear, and would move the maps by less than that error does.
+_ROUGH, _ROUGH_ITERATIONS = 0.1, 20
 # Under this ridge only a free constant is misfits of the maps.
 _NO_MAPS = 300.0
 
@@ -144,14 +149,11 @@ class _MovingImage:
     """The reference at the resolution of `grid`, pulled through a polynomial displacement."""
 
     def __init__(self, reference: Image, grid: Grid) -> None:
-        from scipy import ndimage
-
         array = np.asarray(reference.array) / np.abs(reference.array).max()
-        faces, self._fine = open_faces(array, "auto"), tiling_grid(grid, 2 * np.array(grid.shape))
-        fine = np.asarray(resample(resample(array, reference.grid, grid, faces), grid, self._fine, faces))
-        fine = fine.astype(np.result_type(fine, float)) / np.abs(fine).max()
-        self._spline = ndimage.spline_filter(fine, output=fine.dtype, mode="nearest")
-        self._slopes, self._points = np.gradient(fine, *self._fine.spacing), np.moveaxis(grid.points, -1, 0)
+        faces, self._fine = open_faces(array, "auto"), tiling_grid(grid, _REFINEMENT * np.array(grid.shape))
+        small = np.asarray(resample(array, reference.grid, grid, faces))
+        fine = np.asarray(resample(small / np.abs(small).max(), grid, self._fine, faces))
+        self._values, self._points = fine / np.abs(fine).max(), np.moveaxis(grid.points, -1, 0)
         norms = np.sqrt(2 * np.arange(_DEGREE + 1) + 1)
         self._polynomials = [
             np.polynomial.legendre.legvander(np.linspace(-1, 1, n), _DEGREE) * norms for n in grid.shape
@@ -160,12 +162,20 @@ class _MovingImage:
 
     def __call__(self, shift: Displacement) -> tuple[Complex[np.ndarray, "*shape"], Complex[np.ndarray, "d *shape"]]:
         """The image and its derivative in each component of the displacement."""
-        from scipy.ndimage import map_coordinates
-
         places = np.asarray(self._points + along_axes(shift, self._polynomials))
-        index = ((places.T - self._fine.origin) / self._fine.spacing).T
-        slopes = [map_coordinates(slope, index, order=1) for slope in self._slopes]
-        return map_coordinates(self._spline, index, mode="nearest", prefilter=False), np.stack(slopes)
+        fine, axes = self._fine, (slice(None), *[None] * self._fine.ndim)
+        wanted = (places - np.array(fine.origin)[axes]) / np.array(fine.spacing)[axes]
+        index = np.clip(wanted, 0, np.array(fine.shape)[axes] - 1.001)
+        below = index.astype(int)
+        corners = np.ravel_multi_index(tuple(np.indices((2,) * fine.ndim)), fine.shape)
+        # The linear interpolant, followed by its slopes. SciPy would take a pass for each, and give no exact slope.
+        terms = [self._values.take(np.add.outer(corners, np.ravel_multi_index(tuple(below), fine.shape)))]
+        for fraction, inside, step in zip(
+            (index - below).astype(np.float32), index == wanted, fine.spacing, strict=True
+        ):
+            slope = (terms[0][1] - terms[0][0]) * (inside / np.float32(step))
+            terms = [*(low + fraction * (high - low) for low, high in terms), slope]
+        return terms[0], np.stack(terms[1:])
 
     def adjoint(self, forces: Float[np.ndarray, "d *shape"]) -> Displacement:
         components = along_axes(np.moveaxis(forces, 0, -1), [matrix.T for matrix in self._polynomials])
@@ -190,10 +200,15 @@ def aligned_reference(
     moving = _MovingImage(reference, average.grid)
     shift, without_maps = np.zeros((*moving.expected.shape[:-1], average.grid.ndim)), 1.0
     image = moving(shift)[0]
-    for least_ridge in (_NO_MAPS,) * basis.free_constant + _LEAST_RIDGES:
+    ridges, rough = _LEAST_RIDGES[average.grid.ndim], False
+    for least_ridge in (_NO_MAPS,) * basis.free_constant + ridges:
+        if rough and least_ridge == ridges[-1]:
+            break
         few = basis.under(least_ridge)
+        fit = fit_smooth(average, few, image * known, least_ridge)
+        rough = average.grid.ndim == 3 and fit.unexplained > _ROUGH
         shift = _fit_motion_and_maps(
-            shift, fit_smooth(average, few, image * known, least_ridge), moving, average, few, known
+            shift, fit, moving, average, few, known, _ROUGH_ITERATIONS if rough else _ITERATIONS
         )
         image = moving(shift)[0]
         without_maps = min(without_maps, average.unexplained(image * known))
@@ -201,7 +216,13 @@ def aligned_reference(
 
 
 def _fit_motion_and_maps(
-    start: Displacement, fit: SmoothFit, moving: _MovingImage, average: TimeAverage, basis: CosineBasis, known: Images
+    start: Displacement,
+    fit: SmoothFit,
+    moving: _MovingImage,
+    average: TimeAverage,
+    basis: CosineBasis,
+    known: Images,
+    iterations: int,
 ) -> Displacement:
     """Minimises the negative log posterior over motion and maps together, in steps scaled to its curvature."""
     from scipy.optimize import minimize
@@ -229,5 +250,5 @@ def _fit_motion_and_maps(
         return value + ((shift / moving.expected) ** 2).sum(), 2 * np.concatenate(gradient)
 
     origin = np.zeros(start.size + 2 * fit.coefficients.size)
-    options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-5, "maxcor": 20}
+    options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-5, "maxcor": 20}
     return unpacked(minimize(cost, origin, jac=True, method="L-BFGS-B", options=options).x)[0]

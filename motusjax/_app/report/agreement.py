@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._calibration.corrections import fitted_reference
+from ..._calibration.corrections import fitted_maps, fitted_reference
 from ..._core.arrays import real_dtype
 from ..._core.devices import quick_jit
 from ..._core.grid import Grid, tiling_grid
@@ -81,7 +81,7 @@ def _modelled(content: Content, example: Example) -> Complex[np.ndarray, "n C M"
         result.motion.model,
         # Without one, a frame of few samples would be refused. Nothing is fitted here.
         penalties=Bending(1.0),
-        sensitivities=None if coils is None else coils.sensitivities,
+        sensitivities=fitted_maps(coils),
         levels=1,
         resolution=result.settings["resolutions"][-1],
         **signal_options(result),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._calibration.corrections import Coils, fitted_reference
+from ..._calibration.corrections import Coils, fitted_maps, fitted_reference
 from ..._core.arrays import changed, non_negative_number, real_dtype
 from ..._core.checks import checked_mask
 from ..._core.devices import Workers
@@ -157,7 +157,7 @@ def set_up(
         trajectory = np.kron(np.eye(grid.ndim), np.linspace(-0.5, 0.5, 1025)[:, None]) / grid.spacing
     reference = reference if coils is None else fitted_reference(coils, reference)
     kspace, table = KSpace(np.ones((1, count, len(trajectory))), trajectory), None
-    options = {"sensitivities": None if coils is None else coils.sensitivities, "levels": 1, **options}
+    options = {"sensitivities": fitted_maps(coils), "levels": 1, **options}
     for detail in _resolutions(model, grid) if resolution is None else [resolution]:
         problem = Problem(reference, kspace, model, resolution=detail, accuracy=1e-3, **options)
         operator = operator_for_any_trajectory(problem, len(trajectory))
