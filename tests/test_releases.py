@@ -79,6 +79,7 @@ def contents(result):
     arrays = {name: getattr(result, name) for name in names} | {"reference": result.reference.array}
     if result.coils is not None:
         arrays |= {"mixing": result.coils.mixing, "sensitivities": result.coils.sensitivities}
+        arrays |= {"coils.shading": result.coils.shading}
     if result.corrections is not None:
         parts = vars(result.corrections) | vars(result.corrections._outside)
         arrays |= {name: array for name, array in parts.items() if isinstance(array, np.ndarray)}

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from .._calibration.corrections import Coils
+from .._calibration.corrections import Coils, fitted_maps, fitted_reference
 from .._core.arrays import AnyArray, changed, is_traced, namespace, real_dtype
 from .._core.grid import Grid, anatomical_length
 from .._core.image import Image
@@ -48,7 +48,7 @@ def shows_anatomy(level: Level, grid: Grid) -> bool:
 def frame_status(problem: Problem, fits: list[LevelFit], samples: Samples) -> Int[AnyArray, " frames"]:
     xp, fit = namespace(fits, samples), fits[-1]
     judged = fits[max(sum(shows_anatomy(level, problem.reference.grid) for level in plan_of(problem).levels) - 1, 0)]
-    measurements = 2 * problem.kspace.coils * (samples.root_weights > 0).sum(1)
+    measurements = 2 * samples.values.shape[1] * (samples.root_weights > 0).sum(1)
     endings = {
         Status.NO_SIGNAL: measurements < (4 if problem.penalties else parameter_count(problem) + 2),
         Status.NOT_FINITE: ~xp.isfinite(fit.residual),
@@ -70,6 +70,8 @@ def frame_evidence(
     """From the weighted residual at the finest level."""
     found, noise = residual_evidence(samples, residual, gain, problem.reference.grid), problem.kspace.noise
     deviation = np.sqrt(np.mean(np.abs(noise.astype(complex)) ** 2)) if noise is not None and noise.size else 0.0
+    # Combined coils do not have the noise of the measured ones.
+    deviation *= samples.emphasis is None
     found.noise[:] = found.noise * np.minimum(deviation / sample_scales(problem.kspace).astype(float), 1e6) ** 2
     return found._replace(deformation=Deformation(*np.nan_to_num(np.array(deformation, np.float32))))
 
@@ -149,7 +151,7 @@ def as_result(problem: Problem, fits: FrameFits, reference: Image | None = None,
 def with_reference(result: Result, reference: Image, coils: Coils | None, settings: dict[str, Any]) -> Result:
     """`result` for an image and coils that give the same signal, and with further `settings`."""
     old, new = (
-        signal_scale(image.array, None if own is None else own.sensitivities)
+        signal_scale((image if own is None else fitted_reference(own, image)).array, fitted_maps(own))
         for image, own in ((result.reference, result.coils), (reference, coils))
     )
     if (training := training_record(result.motion)) is not None:

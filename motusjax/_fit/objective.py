@@ -20,7 +20,7 @@ from .._models.field import Stiffness, with_stiffness
 from .._models.model import Model, Parameters, bounds_of, field_of, preconditioner, probe_grid
 from .._models.penalties import Penalty
 from .._models.scaling import Scaling
-from .._operator.data_term import Samples, sample_scales
+from .._operator.data_term import Measured, Samples, sample_scales
 from .._operator.operator import Operator, Sampled
 from .plan import HOST_LBFGS, Level
 
@@ -28,6 +28,10 @@ from .plan import HOST_LBFGS, Level
 
 
 def select_samples(kspace: KSpace, level: Level, grid: Grid, ramp: bool) -> Samples:
+    return Samples.weighted(*samples_in_band(kspace, level, grid), grid, ramp)
+
+
+def samples_in_band(kspace: KSpace, level: Level, grid: Grid) -> Measured:
     xp = namespace(kspace)
     frames, _, total = kspace.samples.shape
     k = xp.broadcast_to(kspace.trajectory, (frames, total, grid.ndim))
@@ -43,7 +47,7 @@ def select_samples(kspace: KSpace, level: Level, grid: Grid, ramp: bool) -> Samp
         None if array is None else xp.take_along_axis(array, order[:, None], 2) / sample_scales(kspace)[:, None, None]
         for array in (kspace.samples, outside_samples(kspace))
     )
-    return Samples.weighted(values, k, weights, outside, grid, ramp)  # type: ignore[arg-type]
+    return Measured(values, k, weights, outside)  # type: ignore[arg-type]
 
 
 class Misfit(NamedTuple):

@@ -14,9 +14,10 @@ from .._core.image import Image
 from .._core.kspace import KSpace, used_samples
 from .._models.detail import finest_resolution
 from .._models.field import CONSERVED
-from .._models.model import Model, bounds_of, is_affine, rest_parameters
+from .._models.model import Model, bounds_of, is_affine, is_free_form, rest_parameters
+from .._operator.combination import cartesian_block, makes_image
 from .._operator.fourier.gridding import BEST_ACCURACY
-from .._operator.fourier.lattice import find_lattice
+from .._operator.fourier.lattice import Lattice, find_lattice
 from .._operator.fourier.spectrum import Spectrum
 from .._operator.fourier.transform import BACKENDS, Transform
 from .._operator.resampling import EDGES, Faces, FoundFaces, image_grid, map_band, open_faces, tissue_grid
@@ -41,6 +42,7 @@ class Level:
         count: Room for that many samples in each frame; the rest is padded with zero weight.
         voxels: The grid of the resampled reference, or None on the spectrum path.
         image: The grid on which coil maps multiply the body, or None without maps.
+        combined: If the level's coils are combined into one, the level that is fitted in its place.
     """
 
     band: tuple[float, ...]
@@ -48,6 +50,7 @@ class Level:
     voxels: Grid | None
     image: Grid | None
     transform: Transform
+    combined: "Level | None" = None
 
     @property
     def resolution(self) -> float:
@@ -99,15 +102,21 @@ def plan_levels(
     map_band: Float[np.ndarray, " d"] | None,
     sharp_edges: bool,
     type3_only: bool = False,
+    combine: bool = False,
 ) -> tuple[Level, ...]:
     """One level for each band that holds enough samples. `map_band` is in cycles/mm, and None without coil maps.
 
     With `sharp_edges`, the finest level has finer voxels across its open faces. The window there is as blurred as the
     voxels, which biases a model that moves as a whole far more than its noise does.
+    With `combine`, the coils are combined if the samples of the finest level make an image.
     """
     # XLA compiles the loop of `gridding` into one kernel only for a CPU, and only while its blocks are small.
     suited = jax.default_backend() == "cpu" and real_dtype() == np.float32
     levels, gridded = [], suited and backend == "auto" and accuracy >= BEST_ACCURACY
+    finest = within(trajectory, tuple(bands[-1].tolist())) & used
+    # Frames that share a plan have like samples, so a few speak for all.
+    few = slice(None, None, -(-len(finest) // 8))
+    combine = combine and all(makes_image(k[own], grid) for k, own in zip(trajectory[few], finest[few], strict=True))
     for limits in bands:
         band = tuple(limits.tolist())
         chosen = within(trajectory, band) & used
@@ -131,7 +140,12 @@ def plan_levels(
         transform = Transform(
             extent, tuple(with_margin(band).tolist()), accuracy, backend, lattice, 1, gridded, type3_only
         )
-        levels.append(Level(band, count, None if spectrum else voxels, image, transform))
+        combined = None
+        if combine:
+            block = cartesian_block(grid, band)
+            whole = dataclasses.replace(transform, lattice=Lattice(block.shape, block.spacing, (0.0,) * grid.ndim))
+            combined = Level(band, block.size, tissue_grid(grid, limits, faces, refine), None, whole)
+        levels.append(Level(band, count, None if spectrum else voxels, image, transform, combined))
     if len(levels) > 2:
         # Compiling a program for the coarsest level would take longer than running it on the next one's.
         levels[0] = dataclasses.replace(levels[1], band=levels[0].band)
@@ -203,6 +217,7 @@ class Plan:
             "lattice": any(level.transform.lattice for level in self.levels),
             "gridding": self.levels[-1].voxels is not None and any(transform.gridded for transform in on_lattice),
             "coil-grid": coil_grid,
+            "combined-coils": self.levels[-1].combined is not None,
             "bins": self.binned,
             "table": self.binned,
         }
@@ -211,7 +226,7 @@ class Plan:
     def worth_refitting(self, done: int) -> float:
         """By what factor the evidence must ask to change the stiffness, after `done` changes, to earn another fit."""
         finest = self.levels[-1]
-        dear = len(finest.band) == 3 or finest.image is not None
+        dear = len(finest.band) == 3 or (finest.combined or finest).image is not None
         return _WORTH_A_DEAR_REFIT if dear and not done else _WORTH_A_REFIT
 
     def for_any_trajectory(self, count: int) -> "Plan":
@@ -279,6 +294,7 @@ def make_plan(
     tolerance: float | None,
     backend: str,
     accuracy: float | None,
+    combine_coils: bool,
 ) -> Plan:
     choice(conserve, "conserve", CONSERVED)
     if not isinstance(edges, FoundFaces):
@@ -322,6 +338,8 @@ def make_plan(
         map_band=None if sensitivities is None else map_band(sensitivities, grid, accuracy),
         sharp_edges=affine,
         type3_only=type3_only,
+        # A few parameters take few iterations, and any part of the body shows them.
+        combine=bool(combine_coils) and kspace.coils > 1 and is_free_form(model, grid) and not (type3_only or affine),
     )
     return Plan(
         stages,

@@ -1,6 +1,7 @@
 """A checked and planned fit: arrays that may later be traced, and a static plan made while they were not."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
-from .._calibration.corrections import Coils, Corrections, fitted_reference, true_trajectory
+from .._calibration.corrections import Coils, Corrections, fitted_maps, fitted_reference, true_trajectory
 from .._core.arrays import (
     AnyArray,
     changed,
@@ -36,7 +37,7 @@ from .._operator.resampling import maps_on, resample
 from .._operator.scanner import Scanner
 from .._operator.tissue import TissueSpectrum, TissueVoxels
 from .._posterior.stiffness import first_stiffness
-from .plan import Plan, make_plan
+from .plan import Level, Plan, make_plan
 
 # A slice starts with little penalty on volume, so its coarse levels need more against bending.
 _SLICE_GUIDANCE = 5
@@ -68,6 +69,9 @@ class Problem(eqx.Module):
         tolerance: Stop once an iteration lowers the objective by less than this share of it.
         backend: Who computes the transforms, as in `signal`.
         accuracy: Their relative error.
+        combine_coils: Fit a free-form model to one ideal coil, made by SENSE, if each frame's samples make an
+            image. That is faster, and deep tissue counts as much as its noise allows. `reconstruct` does so by
+            default, unless it is given penalties.
 
     Attributes:
         stiffness (array or None): Factors on the built-in penalties, as in `Result.stiffness`, set by `Result.problem`.
@@ -108,6 +112,7 @@ class Problem(eqx.Module):
         tolerance: float | None = None,
         backend: str = "auto",
         accuracy: float | None = None,
+        combine_coils: bool = False,
     ) -> None:
         self.reference, self.kspace, self.model = require_image(reference), require_kspace(kspace), require_model(model)
         require_concrete(
@@ -140,11 +145,13 @@ class Problem(eqx.Module):
             tolerance=tolerance,
             backend=backend,
             accuracy=accuracy,
+            combine_coils=combine_coils,
         )
         if penalties is None:
             self._plan = dataclasses.replace(self._plan, own_penalties=True)
             defaults = checked_penalties(model.default_penalties(grid, self._plan.supported))
-            penalties = for_deep_tissue(defaults, reference, self.sensitivities)
+            combined = self._plan.levels[-1].combined is not None
+            penalties = defaults if combined else for_deep_tissue(defaults, reference, self.sensitivities)
         self.penalties = checked_penalties(penalties)
         check_determined(kspace, self._plan.levels[-1].band, parameter_count(self), self.penalties)
         require_memory(
@@ -262,7 +269,7 @@ def solved_problem(
     options: dict[str, Any],
 ) -> Problem:
     """The problem that a fit with `options` solved by `motion`. `kspace` is as it was measured."""
-    maps: dict[str, Any] = {} if coils is None else {"sensitivities": coils.sensitivities}
+    maps: dict[str, Any] = {} if coils is None else {"sensitivities": fitted_maps(coils)}
     problem = Problem(*calibrated_inputs(reference, kspace, coils), motion.model, **(maps | options))
     undelayed, found = None, None if coils is None else coils.corrections
     if found is not None and found.delay is not None:
@@ -350,10 +357,14 @@ def for_deep_tissue(penalties: tuple[Penalty, ...], reference: Image, maps: AnyA
 
 
 class Prepared(NamedTuple):
-    """One operator for each level, and the factor by which their signal was divided to keep it near 1."""
+    """One operator for each level, and the factor by which their signal was divided to keep it near 1.
+
+    `ideal` has the operator of one uniform coil for each level whose coils are combined.
+    """
 
     operators: tuple[Operator, ...]
     scale: Float[AnyArray, ""]
+    ideal: tuple[Operator | None, ...]
 
 
 def prepare(problem: Problem) -> Prepared:
@@ -361,23 +372,32 @@ def prepare(problem: Problem) -> Prepared:
     image = _normalised(problem.reference.array, grid.size)
     moving, still = (image, None) if mask is None else (image * mask, image * (1 - mask))
     maps = None if problem.sensitivities is None else _normalised(problem.sensitivities, 1)
-    tissue: TissueSpectrum | TissueVoxels
     if plan.levels[-1].voxels is None:
         band = plan.spectrum_band(grid)
         tables = [None if part is None else Spectrum(part[None], grid, band, plan.accuracy) for part in (moving, still)]
-        tissue = TissueSpectrum(*tables, grid, plan.conserve)  # type: ignore[call-arg, arg-type]
-    operators = []
-    for level in plan.levels:
-        if (voxels := level.voxels) is not None:
-            parts = [None if part is None else resample(part, grid, voxels, plan.faces) for part in (moving, still)]
-            tissue = TissueVoxels(*parts, voxels, grid, plan.conserve)  # type: ignore[call-arg, arg-type]
-        own = None if maps is None or level.image is None else maps_on(maps, grid, level.image)
+        spectrum = TissueSpectrum(*tables, grid, plan.conserve)  # type: ignore[call-arg, arg-type]
+
+    @functools.cache
+    def on_voxels(voxels: Grid) -> TissueVoxels:
+        parts = [None if part is None else resample(part, grid, voxels, plan.faces) for part in (moving, still)]
+        return TissueVoxels(*parts, voxels, grid, plan.conserve)  # type: ignore[call-arg, arg-type]
+
+    @functools.cache
+    def maps_for(image: Grid | None) -> AnyArray | None:
+        return None if maps is None or image is None else maps_on(maps, grid, image)
+
+    def operator(level: Level) -> Operator:
+        voxels = level.voxels
         # A spectrum and one uniform coil need no transform, so all levels can share one compiled program.
         transform = (level if voxels or level.image else plan.levels[-1]).transform
-        operators.append(
-            Operator(tissue, Scanner(own, level.image, grid, plan.faces, (voxels or grid).spacing, transform))
-        )
-    return Prepared(tuple(operators), signal_scale(problem.reference.array, problem.sensitivities))
+        scanner = Scanner(maps_for(level.image), level.image, grid, plan.faces, (voxels or grid).spacing, transform)
+        return Operator(spectrum if voxels is None else on_voxels(voxels), scanner)
+
+    return Prepared(
+        tuple(map(operator, plan.levels)),
+        signal_scale(problem.reference.array, problem.sensitivities),
+        tuple(None if level.combined is None else operator(level.combined) for level in plan.levels),
+    )
 
 
 def operator_for_any_trajectory(problem: Problem, samples: int) -> Operator:

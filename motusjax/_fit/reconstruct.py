@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._calibration.calibrate import calibrate, calibrate_one_channel
-from .._calibration.corrections import Coils
+from .._calibration.corrections import Coils, fitted_maps
 from .._core.arrays import changed, numeric, require_concrete, whole_number
 from .._core.atomic import PathLike
 from .._core.checks import check_kspace, check_reference
@@ -87,6 +87,8 @@ def reconstruct(
             fitted, fits = without_empty_components(fitted, fits)
         problem = as_run(changed(problem, model=fitted), workers.devices, 1)
     else:
+        # Given penalties were weighed against the coils' own samples.
+        options = {"combine_coils": options.get("penalties") is None} | options
         problem = left_to_data(Problem(fitted_image, kspace, model, **options))
         first = np.asarray(start_parameters(start, problem.model, reference.grid, len(kspace)))
         with progress_bar(len(kspace), "frame", progress) as bar:
@@ -125,7 +127,7 @@ def calibrated(
     return (
         *calibrated_inputs(require_image(reference), kspace, coils),
         coils,
-        {**options, "sensitivities": coils.sensitivities},
+        {**options, "sensitivities": fitted_maps(coils)},
     )
 
 
@@ -185,6 +187,8 @@ def choose_penalties(
         raise ValueError(f"factors must be one or more positive numbers, not {factors}.")
     if is_low_rank(model):
         raise ValueError("The penalties of LowRank cannot be chosen on a few frames: keep its own or set them by hand.")
+    if options.get("combine_coils"):
+        raise ValueError("Combined coils leave no samples unseen to choose the penalties by: leave combine_coils out.")
     coils, correct = options.pop("coils", None), options.pop("correct", True)
     check_option_names(options, choose_penalties)
     reference, kspace, _, options = calibrated(reference, kspace, model, coils, correct, options)

@@ -185,11 +185,13 @@ class Result(eqx.Module):
             raise ValueError(
                 "The result does not hold the coil maps that its fit was given: give them as sensitivities."
             )
-        if "raw" in settings and coils is not None and coils.sensitivities is not None:
+        if "raw" in settings and coils is not None and coils.sensitivities is not None and coils.shading is None:
+            # Files before format 3 do not hold the shading.
             split = split_shading(reference, coils, None, "given_maps" not in settings["raw"])
             reference, coils = multiplied(reference, split.factor), changed(split.coils, corrections=coils.corrections)
         fitted_with = {name: settings[name] for name in ("iterations", "tolerance", "accuracy")}
         fitted_with |= {"levels": len(settings["resolutions"]), "resolution": settings["resolutions"][-1]}
+        fitted_with["combine_coils"] = "combined-coils" in settings.get("shortcuts", ())
         # Weights under given components take Levenberg-Marquardt steps; L-BFGS fits the components of a series.
         series = is_low_rank(self.motion.model) and settings["optimiser"].endswith("lbfgs")
         if not series:

@@ -17,14 +17,16 @@ from .._models.bspline import is_spline
 from .._models.model import Model, converted, hook, is_free_form
 from .._models.penalties import Penalty
 from .._motion.motion import Motion, flat_parameters
-from .._operator.data_term import Samples, sample_scales
+from .._operator.combination import Combined
+from .._operator.data_term import sample_scales
 from .._operator.operator import Operator
 from .._posterior.deformation import deformation
 from .._posterior.evidence import Deformation
 from .._posterior.stiffness import strain_energies
 from .._posterior.verdicts import Status
 from .conclude import FrameFits, as_result, as_run, frame_evidence, frame_status
-from .objective import LevelFit, Objective, fit_level, fit_level_on_host, runs_on_host, select_samples
+from .level_data import LevelData, Target
+from .objective import LevelFit, Objective, fit_level, fit_level_on_host, runs_on_host
 from .problem import Prepared, Problem, coarse_guide, frame_stiffness, guess_of, plan_of, prepare
 from .result import Result
 from .start import check_orientation, start_parameters
@@ -61,17 +63,19 @@ def objective(problem: Problem, parameters: Any) -> Float[Array, " frames"]:
 
     `parameters` may also be a `Motion`, whose own model is then used. Its gradient in a low-rank motion holds that
     in the components and that in the weights. The penalties of a low-rank result's problem are the prior of its
-    components: they count here, but `solve` fits the weights without them, as the series did.
+    components: they count here, but `solve` fits the weights without them, as the series did. Where the
+    coils are combined into one, they are combined around these parameters.
     """
-    plan, grid = plan_of(_required(problem)), problem.reference.grid
+    grid = _required(problem).reference.grid
     motion = parameters if isinstance(parameters, Motion) else Motion(problem.model, parameters, grid)
     if motion.grid != grid or type(motion.model) is not type(problem.model) or motion.shift is not None:
         raise ValueError("The motion has another kind of model or another grid than the problem, or a tracker's shift.")
     if len(motion) != len(problem.kspace):
         raise ValueError(f"parameters has {len(motion)} frames, but the k-space has {len(problem.kspace)}.")
-    samples, values = select_samples(problem.kspace, plan.levels[-1], grid, plan.ramp), flat_parameters(motion)
-    frames = (samples, frame_stiffness(problem), values.astype(real_dtype()))
-    return _evaluate(motion.model, prepare(problem).operators[-1], problem.penalties, frames)
+    prepared, values = prepare(problem), flat_parameters(motion).astype(real_dtype())
+    data = LevelData(problem, prepared, -1, None)
+    operator, samples, _ = data.target(data.combined(motion.model, values))
+    return _evaluate(motion.model, operator, problem.penalties, (samples, frame_stiffness(problem), values))
 
 
 @eqx.filter_jit
@@ -107,9 +111,7 @@ class FrameSolver:
         self.problem, self._prepared, self._start, self._devices = problem, prepared, start, devices
         self._plan, self._grid, self._traced = plan_of(problem), problem.reference.grid, is_traced(problem, start)
         self._eager, self._finest = not self._traced and outermost(), len(self._plan.levels) - 1
-        self._samples = [
-            select_samples(problem.kspace, level, self._grid, self._plan.ramp) for level in self._plan.levels
-        ]
+        self._data = [LevelData(problem, prepared, index, devices) for index in range(self._finest + 1)]
         self.model = self._plan.fitted_model or problem.model
 
     def solve(self, guess: Float[AnyArray, " frames *parameters"] | None = None) -> FrameFits:
@@ -121,15 +123,19 @@ class FrameSolver:
 
         def without_motion() -> list[LevelFit]:
             still = start_parameters(None, problem.model, self._grid, len(self._start))
-            return [self._fit_level(index, still, stiffness, 0) for index in (finest, finest - 1)[: 1 + validated]]
+            indices = (finest, finest - 1)[: 1 + validated]
+            return [self._minimise(index, still, stiffness, self._data[index].stand_in(), 0) for index in indices]
 
-        def coarse_levels() -> list[LevelFit]:
-            fits: list[LevelFit] = []
+        def coarse_levels() -> list[tuple[LevelFit, Target]]:
+            fits: list[tuple[LevelFit, Target]] = []
+            # The coarsest level is a part of the next, and so are its combined coils.
+            shared = self._data[1].combined(problem.model, self._start) if finest > 1 else None
             for index in range(finest):
-                fits.append(self._fit_level(index, fits[-1].parameters if fits else self._start, stiffness))
+                start = fits[-1][0].parameters if fits else self._start
+                fits.append(self._fit_level(index, start, stiffness, shared if index < 2 else None))
             return fits
 
-        def finest_level() -> LevelFit:
+        def finest_level() -> tuple[LevelFit, Target]:
             first = starts[-1] if guess is None else self._better(starts[-1], guess)
             return self._fit_level(finest, first, stiffness)
 
@@ -140,22 +146,23 @@ class FrameSolver:
             self._deformation(self._start)
             if self._plan.adaptive:
                 strain_energies(self.model, self.own_parameters(self._start[:1]), self._grid)
-            return self._held_out_costs(finest - 1, starts[-2], still[1], stiffness)
+            return self._held_out_costs(finest - 1, coarse[-1][1], starts[-2], still[1], stiffness)
 
         # Side by side, the finest level compiles while the coarse ones do.
-        still, self._coarse = run_on_threads(lambda task: task(), [without_motion, coarse_levels], threads)
-        starts, self._still = [self._start, *(level.parameters for level in self._coarse)], still[0]
+        still, coarse = run_on_threads(lambda task: task(), [without_motion, coarse_levels], threads)
+        self._coarse, self._still = [fit for fit, _ in coarse], still[0]
+        starts = [self._start, *(level.parameters for level in self._coarse)]
         tasks = [finest_level, cross_validation]
-        fit, self._held_out = run_on_threads(lambda task: task(), tasks, threads if validated else 1)
-        return self._summary(fit, sum(level.iterations for level in self._coarse), stiffness)
+        (fit, target), self._held_out = run_on_threads(lambda task: task(), tasks, threads if validated else 1)
+        return self._summary(fit, target, sum(level.iterations for level in self._coarse), stiffness)
 
     def solve_again(self, previous: FrameFits, stiffness: Float[np.ndarray, "frames 2 *nodes"]) -> FrameFits:
         """With another stiffness, from a level back: there a softer field can leave the stiff one's local minimum."""
         parameters, iterations = previous.parameters, previous.iterations
         if self._finest:
-            coarse = self._fit_level(self._finest - 1, parameters, stiffness)
+            coarse = self._fit_level(self._finest - 1, parameters, stiffness)[0]
             parameters, iterations = coarse.parameters, iterations + coarse.iterations
-        new = self._summary(self._fit_level(self._finest, parameters, stiffness), iterations, stiffness)
+        new = self._summary(*self._fit_level(self._finest, parameters, stiffness), iterations, stiffness)
         assert previous.evidence is not None and new.evidence is not None
         # The strains stay those under the default penalties, so that no other weights hide a wrong reference.
         strains = previous.evidence.deformation._replace(distance=new.evidence.deformation.distance)
@@ -171,8 +178,27 @@ class FrameSolver:
         index: int,
         start: AnyArray,
         stiffness: Float[AnyArray, "frames 2 *nodes"] | None,
+        combined: Combined | None = None,
+    ) -> tuple[LevelFit, Target]:
+        """Coils are combined around `start`, unless they are already."""
+        data, iterations = self._data[index], 0
+        # Where their samples say little, combined coils keep about a tenth of the way back to `start`. A second pass
+        # takes that out of the motion and of its derivative. After coarse levels the default fit gains nothing.
+        twice = data.is_combined and index == self._finest and not (self._finest and self._plan.adaptive)
+        start = jax.lax.stop_gradient(start) if self._traced else start
+        for _ in range(1 + twice):
+            target = data.target(combined or data.combined(self.problem.model, start))
+            fit = self._minimise(index, start, stiffness, target)
+            start, iterations = fit.parameters, iterations + fit.iterations
+        return fit._replace(iterations=iterations), target
+
+    def _minimise(
+        self,
+        index: int,
+        start: AnyArray,
+        stiffness: Float[AnyArray, "frames 2 *nodes"] | None,
+        target: Target,
         iterations: int | None = None,
-        samples: Samples | None = None,
     ) -> LevelFit:
         plan, grid, model = self._plan, self._grid, self.problem.model
         coarse, resolution = index < self._finest, plan.levels[index].resolution
@@ -185,8 +211,7 @@ class FrameSolver:
         penalties = self.problem.penalties + ((coarse_guide(self.problem, resolution),) if guided else ())
         own = hook(self.model, "coarse_model")(grid, resolution) if coarse else self.model
         first = start if own is model else converted(own, start, model, grid)
-        operator = self._prepared.operators[index]
-        arguments = (own, operator, penalties, samples or self._samples[index], stiffness, first, budget)
+        arguments = (own, target.operator, penalties, target.samples, stiffness, first, budget)
         if self._eager and runs_on_host(plan.optimiser, self._devices, len(start)):
             fit = fit_level_on_host(*arguments)
         else:
@@ -201,21 +226,26 @@ class FrameSolver:
 
     def _better(self, first: AnyArray, second: AnyArray) -> AnyArray:
         """For each frame, the parameters with the lower objective."""
-        problem, operator = self.problem, self._prepared.operators[-1]
-        shared = (self._samples[-1], frame_stiffness(problem))
+        problem, data = self.problem, self._data[-1]
+        operator, samples, _ = data.target(data.combined(problem.model, second))
+        shared = (samples, frame_stiffness(problem))
         costs = [_evaluate(problem.model, operator, problem.penalties, (*shared, one)) for one in (first, second)]
         xp = namespace(costs, first, second)
         return xp.where(xp.asarray(costs[1] <= costs[0]), second.T, first.T).T
 
     def _held_out_costs(
-        self, index: int, start: AnyArray, still: LevelFit, stiffness: Float[AnyArray, "frames 2 *nodes"] | None
+        self,
+        index: int,
+        target: Target,
+        start: AnyArray,
+        still: LevelFit,
+        stiffness: Float[AnyArray, "frames 2 *nodes"] | None,
     ) -> Float[np.ndarray, "frames 2"]:
         """Of held-out samples: with no motion, and after fitting the level again without them."""
-        whole = self._samples[index]
+        whole = target.samples
         unseen = held_out(mirrored_cells(np.asarray(whole.trajectory), self._grid))
-        blind = self._fit_level(
-            index, start, stiffness, samples=whole._replace(root_weights=whole.root_weights * ~unseen)
-        )
+        seen = target._replace(samples=whole._replace(root_weights=whole.root_weights * ~unseen))
+        blind = self._minimise(index, start, stiffness, seen)
         residuals = [whole.residual(fit.predicted)[0].reshape(whole.values.shape) for fit in (still, blind)]
         return np.nan_to_num((squared_modulus(np.stack(residuals, 1)).sum(2) * unseen[:, None]).sum(2))
 
@@ -223,9 +253,9 @@ class FrameSolver:
         problem = self.problem
         return deformation(problem.model, parameters, self._grid, problem.reference.array, problem.mask)
 
-    def _summary(self, fit: LevelFit, earlier_iterations: Any, stiffness: Any) -> FrameFits:
+    def _summary(self, fit: LevelFit, target: Target, earlier_iterations: Any, stiffness: Any) -> FrameFits:
         """A frame that could not be fitted is left at its start. Traced frames leave no evidence."""
-        problem, samples, xp = self.problem, self._samples[-1], namespace(fit)
+        problem, samples, xp = self.problem, target.samples, namespace(fit)
         status = frame_status(problem, [*self._coarse, fit], samples)
         failed = (status == Status.NO_SIGNAL) | (status == Status.NOT_FINITE)
         parameters = xp.where(failed, self._start.T, fit.parameters.T).T
@@ -234,8 +264,9 @@ class FrameSolver:
             residual, gain = samples.residual(fit.predicted)
             evidence = frame_evidence(problem, samples, residual, np.where(failed, 0, gain), deformed)
             evidence.unseen[:] = self._held_out
-        before, after = (xp.where(failed, 1, one.residual) for one in (self._still, fit))
+            evidence = evidence._replace(evenness=np.full(len(status), np.nan_to_num(target.evenness), np.float32))
+        before, after = (xp.where(failed, 1, one) for one in (samples.share_left(self._still.predicted), fit.residual))
         gain = xp.where(failed, 0, fit.gain) * (sample_scales(problem.kspace) / self._prepared.scale)
-        gain = jax.lax.stop_gradient(gain) if self._traced else gain
+        gain, before = jax.lax.stop_gradient((gain, before)) if self._traced else (gain, before)
         iterations, stiffness = earlier_iterations + fit.iterations, None if evidence is None else stiffness
         return FrameFits(parameters, status, iterations, before, after, gain, least, evidence, stiffness)

@@ -28,7 +28,7 @@ from .stand_in import BUILT_IN, options_of, sampled, stand_in
 # An HDF5 file of motusjax, and the groups of arrays in it.
 
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @contextlib.contextmanager

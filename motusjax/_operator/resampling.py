@@ -71,7 +71,7 @@ def resample(image: Inexact[AnyArray, "*shape"], grid: Grid, onto: Grid, faces: 
 def axis_matrix(grid: Grid, onto: Grid, axis: int, faces: tuple[bool, bool]) -> Float[np.ndarray, "out in"]:
     count, step, targets = grid.shape[axis], grid.spacing[axis], onto.axes[axis]
     width = max(step, onto.spacing[axis])
-    margin = math.ceil((_LOBES * width + onto.fov[axis] - grid.fov[axis]) / step) + 1
+    margin = math.ceil((_LOBES * width + max(onto.fov[axis] - grid.fov[axis], 0)) / step) + 1
     index = np.arange(-margin, count + margin)
     distance = (targets[:, None] - grid.origin[axis] - index * step) / width
     lanczos = np.sinc(distance) * np.sinc(distance / _LOBES) * (np.abs(distance) < _LOBES)
@@ -129,4 +129,8 @@ def maps_on(maps: Complex[AnyArray, "C *shape"], grid: Grid, onto: Grid) -> Comp
         below, own, above = np.split(axis_matrix(grid, wide, axis, (True, True)) * grid.spacing[axis] / step, 3)
         share = 0.5 * np.cos(np.pi / 2 * np.minimum((period / 2 - np.abs(places)) / (_BLEND * step), 1))[:, None] ** 2
         matrices.append(((1 - share) * own + share * np.where(places[:, None] > 0, below, above)).astype(real_dtype()))
-    return along_axes(namespace(maps).moveaxis(maps, 0, -1), matrices).astype(complex_dtype())
+    if is_traced(maps):
+        return along_axes(namespace(maps).moveaxis(maps, 0, -1), matrices).astype(complex_dtype())
+    # One map at a time, with its real and imaginary parts as a last axis, takes no copy and no complex product.
+    parts = np.ascontiguousarray(maps, complex_dtype())[..., None].view(real_dtype())
+    return np.stack([real + 1j * imaginary for real, imaginary in (along_axes(one, matrices) for one in parts)])

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._calibration.corrections import Coils, fitted_reference
-from .._core.arrays import AnyArray, along_axes
+from .._calibration.corrections import Coils, fitted_maps, fitted_reference
+from .._core.arrays import AnyArray, along_axes, squared_modulus
 from .._core.grid import Grid, tiling_grid
 from .._core.image import Image
 from .._core.pooling import shell_edges
@@ -42,7 +42,7 @@ class Contrast(NamedTuple):
 def calibrated_contrast(reference: Image, coils: Coils | None, mask: AnyArray | None, evidence: Evidence) -> Contrast:
     if coils is None:
         return contrast_of(reference, None, mask, evidence)
-    return contrast_of(fitted_reference(coils, reference), coils.sensitivities, mask, evidence)
+    return contrast_of(fitted_reference(coils, reference), fitted_maps(coils), mask, evidence)
 
 
 def contrast_of(reference: Image, maps: AnyArray | None, mask: AnyArray | None, evidence: Evidence) -> Contrast:
@@ -71,7 +71,10 @@ def contrast_of(reference: Image, maps: AnyArray | None, mask: AnyArray | None, 
     if mask is not None:
         seen *= coarse(mask) ** 2
     if maps is not None:
-        seen *= np.maximum(coarse((np.abs(maps / np.abs(maps).max()) ** 2).sum(0)), 0)
+        squares = squared_modulus(maps / np.abs(maps).max())
+        power = np.maximum(coarse(squares.sum(0)), 0)
+        fitted = evidence.evenness is not None and evidence.fitted.any()
+        seen *= power / (1 + (np.median(evidence.evenness[evidence.fitted]) if fitted else 0) * power)  # type: ignore[index]
     tensors = (slopes[..., None].conj() * slopes[..., None, :]).real * seen[..., None, None]
     total = tensors.reshape(-1, grid.ndim, grid.ndim).sum(0)
     return Contrast(scaled(tensors, matrix_power(total, -0.5)), voxels)

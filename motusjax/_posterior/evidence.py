@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
@@ -47,6 +48,8 @@ class Evidence(NamedTuple):
         scatter: The variance of a fitted shift along an axis of unit sensitivity.
         noise: The cost that the scan's noise samples predict, or zero without them.
         unseen: The cost of samples that a coarse fit did not see, with no motion and with that fit's.
+        evenness: For combined coils, the `e` with which a place counted by `P / (1 + e P)`, where `P` is the maps' sum
+            of squares. It is zero for coils that were fitted as they are, and None in files of earlier releases.
     """
 
     cost: Float[np.ndarray, "*frames shells"]
@@ -59,12 +62,14 @@ class Evidence(NamedTuple):
     noise: Float[np.ndarray, "*frames"]
     unseen: Float[np.ndarray, "*frames 2"]
     deformation: Deformation
+    evenness: Float[np.ndarray, "*frames"] | None = None
 
     @classmethod
     def blank(cls, frames: int, ndim: int) -> "Evidence":
         shapes = ((SHELLS,), (SHELLS,), (SHELLS,), (), (2,), (ndim, ndim), (), (), (2,))
         deformation = Deformation(*np.zeros((len(Deformation._fields), frames), np.float32))
-        return cls(*(np.zeros((frames, *shape), np.float32) for shape in shapes), deformation)  # type: ignore[call-arg, arg-type]
+        blanks = (np.zeros((frames, *shape), np.float32) for shape in shapes)
+        return cls._make([*blanks, deformation, np.zeros(frames, np.float32)])
 
     @property
     def fitted(self) -> Bool[np.ndarray, " frames"]:
@@ -72,7 +77,7 @@ class Evidence(NamedTuple):
         return np.asarray(self.weight.any(1))
 
     def rows(self, frames: Any) -> "Evidence":
-        return Evidence(*(a[frames] for a in self[:-1]), Deformation(*(a[frames] for a in self.deformation)))  # type: ignore[call-arg, arg-type]
+        return jax.tree.map(lambda array: array[frames], self)
 
     def usual_variance(self) -> Float[np.ndarray, " shells"]:
         """The residual's median variance in each shell. A shell that was not sampled takes its neighbours'."""
