@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -169,9 +169,9 @@ class Scan(NamedTuple):
         coils: Coils | None,
         maps: Inexact[AnyArray, "C *shape"] | None,
         grid: Grid,
-        used: Frames | None = None,
+        trust: Float[np.ndarray, " frames"] | float = 1.0,
     ) -> "Scan":
-        """Of the frames `used`, by default all."""
+        """Where frames sample the same part of k-space they count by their `trust`, which is zero to leave one out."""
         sample_scale, map_scale, power = _largest(kspace.samples), 1.0, 1.0
         if coils is not None:
             sample_scale = sample_scale * _largest(coils.mixing)
@@ -181,18 +181,22 @@ class Scan(NamedTuple):
             typical = xp.nanmedian(xp.where(power > 0, power, np.nan))
             power, map_scale = power / typical, largest * typical**0.5
             maps = (maps / map_scale).astype(complex_dtype(), copy=False)
-        weights = _density(kspace, grid, np.arange(len(kspace)) if used is None else used)
+        weights = _density(kspace, grid, trust)
         gain = grid.size / sample_scale
         return cls(changed(kspace, weights=weights), coils, maps, power, gain, 1 / (gain * map_scale), grid)
 
     def pool(self, frames: Frames) -> Pool:
         """The virtual coils' weighted samples of those frames, within the band."""
-        parts = []
-        for block in self.split(frames, _BLOCK_SAMPLES):
+
+        def weighted(block: Frames) -> Pool:
             part = pooled(self.kspace[block] if self.coils is None else self.coils.mix(self.kspace[block]))
-            parts.append(part._replace(samples=(part.samples * self.gain).astype(complex_dtype())))
-        samples, trajectories, weights = zip(*parts, strict=True)
-        pool = Pool(namespace(samples).concatenate(samples, 1), np.concatenate(trajectories), np.concatenate(weights))
+            return part._replace(samples=(part.samples * self.gain).astype(complex_dtype(), copy=False))
+
+        blocks = self.split(frames, _BLOCK_SAMPLES)
+        if len(blocks) == 1 or is_traced(self):
+            pool = weighted(frames)
+        else:
+            pool = _joined(map(weighted, blocks), self.size(frames))
         inside = within(pool.trajectory, tuple(nyquist(self.grid)))
         return pool if inside.all() else pool.where(inside)
 
@@ -242,6 +246,17 @@ def solve_image(
     return image * scan.unit
 
 
+def _joined(parts: Iterator[Pool], most: int) -> Pool:
+    """Of at most so many samples, without holding them twice."""
+    samples, sampling, count = None, [], 0
+    for part in parts:
+        samples = np.empty((len(part.samples), most), part.samples.dtype) if samples is None else samples
+        samples[:, count : (count := count + len(part.weights))] = part.samples
+        sampling.append(part[1:])
+    assert samples is not None
+    return Pool(samples[:, :count], *map(np.concatenate, zip(*sampling, strict=True)))
+
+
 def _at_once() -> contextlib.AbstractContextManager:
     """What is not traced is worked out at once, even under a caller's `jit`."""
     return contextlib.nullcontext() if outermost() else jax.ensure_compile_time_eval()
@@ -252,21 +267,23 @@ def _largest(values: Inexact[AnyArray, "n *rest"]) -> Float[Any, ""]:
     return jnp.abs(values).max() if is_traced(values) else max(float(np.abs(part).max()) for part in values)
 
 
-def _density(kspace: KSpace, grid: Grid, used: Frames) -> Float[np.ndarray, "frames M"]:
-    """The share of the image's k-space that each sample stands for. It is zero outside the band and the `used` frames.
+def _density(kspace: KSpace, grid: Grid, trust: Float[np.ndarray, " frames"] | float) -> Float[np.ndarray, "frames M"]:
+    """The share of the image's k-space that each sample stands for. It is zero outside the band.
 
     It is found for each partition of a stack on its own, and once for partitions that are sampled alike.
     """
-    k, weights = np.asarray(kspace.trajectory), np.zeros(kspace.samples[:, 0].shape, np.float32)
-    given = 1 if kspace.weights is None else np.asarray(kspace.weights)[used] / np.max(kspace.weights, initial=1e-300)
-    weights[used] = given
+    k, weights = np.asarray(kspace.trajectory), np.ones(kspace.samples[:, 0].shape, np.float32)
+    if kspace.weights is not None:
+        weights[:] = np.asarray(kspace.weights) / (np.max(kspace.weights) or 1)
+    weights *= np.reshape(trust, (-1, 1))
     weights *= within(k, tuple(nyquist(grid)))
     if not weights.any() or known_true(~_has_signal(kspace.samples, weights)):
         raise ValueError("No sample with signal and weight lies in the image's band: check the weights and the units.")
     # Frames that share a trajectory share each sample's cell.
     total = weights.sum(0) if k.ndim == 2 else weights.reshape(-1)
     kept, shares = total > 0, np.zeros_like(total)
-    angles = k.reshape(-1, grid.ndim)[kept].T * (2 * np.pi * np.array(grid.spacing, np.float32))[:, None]
+    angles = k.reshape(-1, grid.ndim)[kept].astype(np.float32, copy=False).T
+    angles *= 2 * np.pi * np.array(grid.spacing)[:, None]
     to_cycles, own = (np.array(grid.shape) / (2 * np.pi)).astype(np.float32), total[kept]
     if (planes := find_planes(angles, grid.shape, 1e-3)) is None:
         found = density_weights(angles.T * to_cycles, own)

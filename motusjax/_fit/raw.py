@@ -44,9 +44,12 @@ from .._posterior.verdicts import FAILED, Status
 from .checkpoint import Steps
 from .conclude import with_reference
 from .image import ImageOptions, Scan, blank_like, solve_image
+from .low_rank.weights import supported_smoothness
 from .problem import Problem
 from .reconstruct import check_option_names, reconstruct
-from .result import Result, load
+from .result import Result, load, record_of
+
+Trust = Float[np.ndarray, " frames"]
 
 _FEWEST_FRAMES, _CHECKED_FRAMES = 2, 16
 # The first reference is made again if the motion puts its frames this share of a breath too far from exhale.
@@ -65,6 +68,8 @@ _SAMPLES_PER_VOXEL = 16
 _IMAGE = ImageOptions(most_groups=12, tolerance=1e-2, accuracy=1e-2)
 # The passes over the samples that the full image is expected to take.
 _USUAL_PASSES = 4
+# A frame keeps this much weight, since it may be the only one near its part of k-space.
+_LEAST_TRUST = 0.02
 _log = logging.getLogger("motusjax")
 
 
@@ -154,11 +159,14 @@ def reconstruct_raw(
                     first, image = better, scan.small_image(better)
                     result, split = scan.fit(image, None, last)
             motion, used = result.motion, _usable(result, steady, last)
+            trust = _trust(result, used) if gated else np.ones(len(used))
             if last:
                 break
-            image = scan.small_image(used, motion, image)
+            image = scan.small_image(used, trust, motion, image)
+            if gated:
+                scan.smooth_as_supported(motion, used)
         _log.info("Reconstructing the full image from %d frames.%s", len(used), stages.time_left())
-        reference = multiplied(scan.full_image(used, result.motion, image), split.plain_factor)
+        reference = multiplied(scan.full_image(used, trust, result.motion, image), split.plain_factor)
 
     record = {"skip": skip, "rounds": index + 1, "first_frames": first.tolist(), "image_frames": len(used)}
     record |= {} if sensitivities is None else {"given_maps": True}
@@ -201,13 +209,18 @@ class _RawScan:
         )
 
     def small_image(
-        self, frames: Frames, motion: Motion | None = None, start: ComplexImage | None = None
+        self,
+        frames: Frames,
+        trust: Trust | float = 1.0,
+        motion: Motion | None = None,
+        start: ComplexImage | None = None,
     ) -> ComplexImage:
         """Of those frames, or of as many of them as an image of its size needs."""
         own, grid = self._imaging, self._small
+        weights = self._of_all_frames(frames, trust)
         each = self._centre.samples.shape[-1] if self._centre.trajectory.ndim == 3 else 0
         if (share := _SAMPLES_PER_VOXEL * grid.size / max(each * len(frames), 1)) < 1:
-            frames = frames[held_out(np.arange(len(frames)), max(share, FEWEST_FRAMES / len(frames)))]
+            weights[frames] *= held_out(np.arange(len(frames)), max(share, FEWEST_FRAMES / len(frames)))
         own = own._replace(
             mask=None if own.mask is None else np.clip(_on(own.mask[None], self.grid, grid)[0], 0, 1),
             # The same penalty on the gradient in mm.
@@ -216,11 +229,11 @@ class _RawScan:
         )
 
         def solved() -> ComplexImage:
-            return solve_image(Scan.of(self._centre, None, self._small_maps, grid, frames), motion, start, own)
+            return solve_image(Scan.of(self._centre, None, self._small_maps, grid, weights), motion, start, own)
 
         return self._steps.array(f"image-{next(self._numbers)}", solved)
 
-    def full_image(self, frames: Frames, motion: Motion, start: ComplexImage) -> Image:
+    def full_image(self, frames: Frames, trust: Trust, motion: Motion, start: ComplexImage) -> Image:
         own, passes = self._imaging._replace(iterations=6), itertools.count(1)
         with self._stages.stage("Image", self._image_seconds(), _USUAL_PASSES) as advance:
 
@@ -229,7 +242,7 @@ class _RawScan:
                 advance(1)
                 return found
 
-            scan = Scan.of(self._kspace, self._coils, self._maps, self.grid, frames)
+            scan = Scan.of(self._kspace, self._coils, self._maps, self.grid, self._of_all_frames(frames, trust))
             return self._image(solve_image(scan, motion, self._image(start, self._small).array, own, each_pass))
 
     def fit(
@@ -264,6 +277,12 @@ class _RawScan:
             warnings.warn(message, stacklevel=3)
         return result, split
 
+    def smooth_as_supported(self, motion: Motion, frames: Frames) -> None:
+        """A frame of one or two spokes is blind in some directions, which its neighbours in time see."""
+        if lacks_components(self._model) and rank_is_free(self._model) and not self._model.smoothness:
+            smoothness = supported_smoothness(np.asarray(motion.parameters)[frames, 0])
+            self._model = changed(self._model, smoothness=smoothness)
+
     def seconds(self, rounds: int) -> float:
         """Roughly what all the work takes. Only the ratios count, as the progress bar measures the machine's pace."""
         return (rounds - 1) * self.fit_seconds(False) + self.fit_seconds(True) + self._image_seconds()
@@ -282,6 +301,11 @@ class _RawScan:
         return (
             model if last or is_affine(model) or (is_low_rank(model) and not rank_is_free(model)) else LowRank(rank=2)
         )
+
+    def _of_all_frames(self, frames: Frames, trust: Trust | float) -> Trust:
+        weights = np.zeros(len(self._kspace), np.float32)
+        weights[frames] = trust
+        return weights
 
     def _image(self, array: ComplexImage, grid: Grid | None = None) -> Image:
         """On the full grid. The voxels of a small `grid` each hold the signal of several."""
@@ -372,6 +396,23 @@ def _motion_amplitude(result: Result, frames: Frames) -> float:
     )
     spread = np.sqrt(np.einsum("rip,rs,sip->p", fields, np.atleast_2d(np.cov(weights.T)), fields))
     return float(np.quantile(spread, 0.99))
+
+
+def _trust(result: Result, frames: Frames) -> Trust:
+    """The weight of each of those frames in an image: the inverse of the variance of its samples' error.
+
+        noise + slope distance²
+
+    The error of a fitted field grows with the distance that it moves tissue, by a slope that the residuals show. So this
+    is soft gating where the motion is in doubt and noise is low, and an even weight where the model is right.
+    """
+    record = record_of(result)
+    assert record is not None
+    evidence = record.frames.rows(frames)
+    noise, slope = float(np.median(evidence.noise_floor())), evidence.trend(evidence.cost.sum(1))[1]
+    _log.info("d0 %.2f", (noise / (slope + 1e-30)) ** 0.5)
+    variance = noise + slope * evidence.deformation.distance.astype(float) ** 2 + 1e-30
+    return np.maximum(variance.min() / variance, _LEAST_TRUST)
 
 
 def _usable(result: Result, steady: Frames, last: bool) -> Frames:

@@ -18,14 +18,13 @@ from ..._core.devices import Workers
 from ..._core.grid import anatomical_length
 from ..._core.resources import memory_limit, one_blas_thread, run_on_threads
 from ..._core.stopping import Budget, Outcome
-from ..._models.field import mean_stiffness
 from ..._models.low_rank import LEAST_CHOSEN_RANK, LowRank, lacks_components, spline_of, with_components
 from ..._models.penalties import rescaled
-from ..._motion.motion import Motion, training_record
+from ..._motion.motion import Motion
 from ..._operator.data_term import Samples, sample_scales
 from ..._posterior.deformation import deformation
 from ..._posterior.evidence import Deformation
-from ..._posterior.stiffness import Nodes, first_stiffness
+from ..._posterior.stiffness import first_stiffness
 from ..._posterior.verdicts import POOR_FIT, Status
 from ..batches import MOST_FRAMES_PER_DEVICE
 from ..checkpoint import Checkpoint
@@ -82,11 +81,10 @@ def fit_low_rank(
 ) -> tuple[LowRank, FrameFits]:
     """The model with its components, and each frame's weights. `advance` is called as the rounds finish."""
     with one_blas_thread():
-        stiffness, rounds, frames = _first_stiffness(problem, start), schedule(problem), len(problem.kspace)
-        series = _Series(problem, workers, stiffness)
+        series, rounds, frames = _Series(problem, workers), schedule(problem), len(problem.kspace)
         first = first_factors(start, series.model, series.grid, frames, series.metric)
-        none = np.zeros((), int)
-        state = Progress(*first, np.zeros(frames), none, none, stiffness, none, np.zeros((3, frames), np.float32))
+        none, uniform = np.zeros((), int), first_stiffness(series.grid, 1)[0]
+        state = Progress(*first, np.zeros(frames), none, none, uniform, none, np.zeros((3, frames), np.float32))
         finished = 0
         if checkpoint is not None:
             history = Progress(*(np.zeros((len(rounds), *array.shape), array.dtype) for array in state))
@@ -104,21 +102,6 @@ def fit_low_rank(
         return series.finish(state)
 
 
-def _first_stiffness(problem: Problem, start: Motion | None) -> Nodes:
-    """The default, or halfway from it to the stiffer prior of the series that `start` came from.
-
-    A soft field takes up the model's errors, and the smaller residual then asks for no stiffer one.
-    """
-    usual = first_stiffness(problem.reference.grid, 1)
-    record = None if start is None or not plan_of(problem).adaptive else training_record(start)
-    if record is None or record.factors is None or record.factors.shape != usual.shape:
-        return usual[0]
-    return usual[0] * max(float(mean_stiffness(record.factors[0])), 1) ** POWER
-
-
-POWER = 0.5
-
-
 class _Weighed(NamedTuple):
     """A state with new weights at the finest level. `measured` is each frame's least Jacobian and its deformation."""
 
@@ -131,7 +114,7 @@ class _Weighed(NamedTuple):
 class _Series:
     """What the rounds share. Unless `on_host`, jaxopt fits both weights and components, each in one program."""
 
-    def __init__(self, problem: Problem, workers: Workers, stiffness: Nodes) -> None:
+    def __init__(self, problem: Problem, workers: Workers) -> None:
         assert lacks_components(problem.model)
         self.problem, self.model, self.workers = problem, problem.model, workers
         self.plan, self.grid, prepared = plan_of(problem), problem.reference.grid, prepare(problem)
@@ -147,7 +130,7 @@ class _Series:
         wanted = (self.model.rank + 1) * (4 if self.grid.ndim == 2 else 2)
         # Spare room in the last chunk costs nothing, so it is filled with further bins.
         self.bins = min(len(problem.kspace), -(-wanted // workers.chunk) * workers.chunk)
-        self._evidence = SeriesEvidence(problem, spline_of(self.model), self.samples[-1], stiffness)
+        self._evidence = SeriesEvidence(problem, spline_of(self.model), self.samples[-1])
         self.on_host = runs_on_host(self.plan.optimiser, workers.devices, 1)
         self.frame_workers = workers
         if not self.on_host and workers.batch_size == 1:
