@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._core.arrays import AnyArray, on_host, real_dtype
+from .._core.arrays import AnyArray, is_traced, on_host, real_dtype
 from .._core.devices import map_frames, quick_jit
 from .._core.grid import Grid, within
 from .._models.model import Model
-from .._operator.combination import Combined, cartesian_block, combine_coils
+from .._operator.combination import STEPS, Combined, cartesian_block, combine_coils
 from .._operator.data_term import Samples
 from .._operator.operator import Operator
 from .objective import samples_in_band
@@ -36,16 +36,22 @@ class LevelData:
         self._block = cartesian_block(self._grid, (self._level.combined or self._level).band)
         self.is_combined = self._ideal is not None
 
-    def combined(self, model: Model, parameters: Float[AnyArray, " frames *parameters"]) -> Combined | None:
+    def combined(
+        self, model: Model, parameters: Float[AnyArray, " frames *parameters"], steps: int = STEPS
+    ) -> Combined | None:
         """The coils combined around that motion, or None if they are fitted as they are."""
         if not self.is_combined:
             return None
         frames = (self._measured, parameters.astype(real_dtype()))
-        return on_host(_combine((model, self._exact), frames, self._block, self._ramp, self._devices))
+        # As an array, any number of steps shares one compiled program.
+        count = steps if is_traced(model, self._exact, frames) else np.asarray(steps, np.int32)
+        return on_host(_combine((model, self._exact, count), frames, self._block, self._ramp, self._devices))
 
     def target(self, combined: Combined | None) -> Target:
+        """`combined` may be that of a finer level."""
         if self._ideal is None or combined is None:
             return Target(self._exact, Samples.weighted(*self._measured, self._grid, self._ramp))
+        combined = combined.cropped(self._block.shape)
         k = self._block.points.reshape(1, -1, self._grid.ndim).astype(real_dtype()).repeat(len(combined.values), 0)
         weights = combined.weights * within(k, self._level.band)
         samples = Samples.weighted(
@@ -64,9 +70,9 @@ class LevelData:
 
 @quick_jit
 def _combine(shared: tuple, frames: tuple, block: Grid, ramp: bool, devices: tuple[jax.Device, ...] | None) -> Combined:
-    """`shared` holds the model and the operator, and `frames` their samples and parameters."""
+    """`shared` holds the model, the operator and the steps, and `frames` their samples and parameters."""
 
     def one(shared: tuple, frame: tuple) -> Combined:
-        return combine_coils(*shared, *frame, block, ramp)  # type: ignore[call-arg]
+        return combine_coils(*shared[:2], *frame, block, ramp, shared[2])  # type: ignore[call-arg]
 
     return map_frames(one, shared, frames, devices)

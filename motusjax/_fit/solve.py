@@ -17,7 +17,7 @@ from .._models.bspline import is_spline
 from .._models.model import Model, converted, hook, is_free_form
 from .._models.penalties import Penalty
 from .._motion.motion import Motion, flat_parameters
-from .._operator.combination import Combined
+from .._operator.combination import CENTRAL_STEPS, Combined
 from .._operator.data_term import sample_scales
 from .._operator.operator import Operator
 from .._posterior.deformation import deformation
@@ -128,16 +128,15 @@ class FrameSolver:
 
         def coarse_levels() -> list[tuple[LevelFit, Target]]:
             fits: list[tuple[LevelFit, Target]] = []
-            # The coarsest level is a part of the next, and so are its combined coils.
-            shared = self._data[1].combined(problem.model, self._start) if finest > 1 else None
+            shared = self._for_coarse_levels(self._start) if finest else None
             for index in range(finest):
-                start = fits[-1][0].parameters if fits else self._start
-                fits.append(self._fit_level(index, start, stiffness, shared if index < 2 else None))
+                target, start = self._data[index].target(shared), fits[-1][0].parameters if fits else self._start
+                fits.append((self._minimise(index, start, stiffness, target), target))
             return fits
 
         def finest_level() -> tuple[LevelFit, Target]:
             first = starts[-1] if guess is None else self._better(starts[-1], guess)
-            return self._fit_level(finest, first, stiffness)
+            return self._fit_finest(first, stiffness)
 
         def cross_validation() -> Float[np.ndarray, "frames 2"] | float:
             if not validated:
@@ -160,9 +159,10 @@ class FrameSolver:
         """With another stiffness, from a level back: there a softer field can leave the stiff one's local minimum."""
         parameters, iterations = previous.parameters, previous.iterations
         if self._finest:
-            coarse = self._fit_level(self._finest - 1, parameters, stiffness)[0]
+            target = self._data[-2].target(self._for_coarse_levels(parameters))
+            coarse = self._minimise(self._finest - 1, parameters, stiffness, target)
             parameters, iterations = coarse.parameters, iterations + coarse.iterations
-        new = self._summary(*self._fit_level(self._finest, parameters, stiffness), iterations, stiffness)
+        new = self._summary(*self._fit_finest(parameters, stiffness), iterations, stiffness)
         assert previous.evidence is not None and new.evidence is not None
         # The strains stay those under the default penalties, so that no other weights hide a wrong reference.
         strains = previous.evidence.deformation._replace(distance=new.evidence.deformation.distance)
@@ -173,22 +173,21 @@ class FrameSolver:
         model = self.problem.model
         return parameters if self.model is model else converted(self.model, parameters, model, self._grid)
 
-    def _fit_level(
-        self,
-        index: int,
-        start: AnyArray,
-        stiffness: Float[AnyArray, "frames 2 *nodes"] | None,
-        combined: Combined | None = None,
+    def _for_coarse_levels(self, parameters: AnyArray) -> Combined | None:
+        """The finest level's coils combined around that motion, of which each coarse level takes the centre."""
+        return self._data[-1].combined(self.problem.model, parameters, CENTRAL_STEPS)
+
+    def _fit_finest(
+        self, start: AnyArray, stiffness: Float[AnyArray, "frames 2 *nodes"] | None
     ) -> tuple[LevelFit, Target]:
-        """Coils are combined around `start`, unless they are already."""
-        data, iterations = self._data[index], 0
+        data, iterations = self._data[-1], 0
         # Where their samples say little, combined coils keep about a tenth of the way back to `start`. A second pass
         # takes that out of the motion and of its derivative. After coarse levels the default fit gains nothing.
-        twice = data.is_combined and index == self._finest and not (self._finest and self._plan.adaptive)
+        twice = data.is_combined and not (self._finest and self._plan.adaptive)
         start = jax.lax.stop_gradient(start) if self._traced else start
         for _ in range(1 + twice):
-            target = data.target(combined or data.combined(self.problem.model, start))
-            fit = self._minimise(index, start, stiffness, target)
+            target = data.target(data.combined(self.problem.model, start))
+            fit = self._minimise(self._finest, start, stiffness, target)
             start, iterations = fit.parameters, iterations + fit.iterations
         return fit._replace(iterations=iterations), target
 

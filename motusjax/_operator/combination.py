@@ -16,7 +16,7 @@ The weights are the product of that inverse over `k` and over `r`, each at a typ
 variances are estimated from the frame's own residual.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +37,8 @@ from .scanner import Scanner
 # Samples make an image if each stands for at most this many Cartesian cells: an acceleration that any array unfolds.
 # Their density is taken over a few cells, or the gaps between readouts would not show.
 _MOST_ACCELERATION, _DENSITY_WIDTH = 2.0, 3
-# The dimmest tissue converges last, and has done so by then.
-_STEPS = 10
+# The dimmest tissue converges last, and has done so by then. The well-sampled centre of k-space takes half as many.
+STEPS, CENTRAL_STEPS = 10, 5
 # Below this share of the tissue's typical power a map is mostly its own error, and is not divided out.
 _DIM = 0.03
 # In samples per cell: from this density on, the coils fill in the cells between the samples.
@@ -61,6 +61,15 @@ class Combined(NamedTuple):
     emphasis: Float[AnyArray, "*frames_and_block"]
     evenness: Float[AnyArray, "*frames"]
 
+    def cropped(self, shape: tuple[int, ...]) -> "Combined":
+        """To the central block of that `shape`."""
+        whole, emphasis = self.emphasis.shape[1:], self.emphasis
+        nodes = np.arange(np.prod(whole)).reshape(whole)
+        kept = nodes[tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(whole, shape, strict=True))].ravel()
+        for axis, (n, m) in enumerate(zip(whole, shape, strict=True), 1):
+            emphasis = emphasis.take(np.rint(np.arange(m) * n / m).astype(int), axis)
+        return Combined(self.values[:, kept], self.weights[:, kept], emphasis, self.evenness)
+
 
 def cartesian_block(grid: Grid, band: tuple[float, ...]) -> Grid:
     """The frequencies of the field of view within `band` cycles/mm."""
@@ -75,9 +84,9 @@ def makes_image(trajectory: Float[np.ndarray, "M d"], grid: Grid) -> bool:
 
 
 def combine_coils(
-    model: Model, operator: Operator, measured: Measured, parameters: Parameters, block: Grid, ramp: bool
+    model: Model, operator: Operator, measured: Measured, parameters: Parameters, block: Grid, ramp: bool, steps: Any
 ) -> Combined:
-    """For one frame, whose motion has those `parameters` so far."""
+    """For one frame, whose motion has those `parameters` so far. A traced number of `steps` has no gradient."""
     tissue, scanner, grid = operator.tissue, operator.scanner, operator.grid
     assert scanner.image_grid is not None and scanner.maps is not None
     voxels, image = scanner.image_grid, scanner.image(tissue.moved(model, parameters))
@@ -87,7 +96,7 @@ def combine_coils(
     typical = jnp.exp(jnp.average(jnp.log(power), weights=body))
     density, at_samples = _density(measured.trajectory, measured.weights, block)
     cell = (measured.weights > 0) / jnp.maximum(at_samples, _TINY)
-    step = _sense_step(scanner, image, measured, cell, 1 / (power + _DIM * typical))
+    step = _sense_step(scanner, image, measured, cell, 1 / (power + _DIM * typical), steps)
 
     def slope(k: Float[AnyArray, "M d"]) -> Float[AnyArray, " M"] | float:
         return ramp_weights(k, grid) if ramp else 1.0
@@ -137,6 +146,7 @@ def _sense_step(
     measured: Measured,
     cell: Float[AnyArray, " M"],
     inverse_power: Float[Array, "*image"],
+    steps: Any,
 ) -> _Step:
     """`cell` is the share of a Cartesian cell that a sample of unit weight stands for."""
     assert scanner.image_grid is not None
@@ -152,7 +162,7 @@ def _sense_step(
     excess, gain = Samples(measured.values, k, roots, measured.outside).residual(scanner.coil_samples(image, k))
     residual = -excess.reshape(measured.values.shape)
     right = adjoint(residual)
-    unfolded = conjugate_gradients(lambda step: adjoint(encode(step)), right, _STEPS, scale=inverse_power)
+    unfolded = conjugate_gradients(lambda step: adjoint(encode(step)), right, steps, scale=inverse_power)
     gridded = right * inverse_power * float(np.prod(scanner.image_grid.spacing) / scanner.grid.fov.prod())
     # The coils outnumber the unknowns, so what no image explains is noise; but near the centre it is the maps' error.
     square = (k**2).sum(1)

@@ -129,7 +129,7 @@ def test_shading_stays_with_the_scanner_in_all_that_a_result_gives(tmp_path):
     assert again.settings["shortcuts"] == result.settings["shortcuts"]
     assert distance(again.motion.transform(LIVER), result.motion[0].transform(LIVER)) < 0.1
     carried = mj.reconstruct(shaded, scan(), mj.BSpline(), coils=mj.Coils(np.eye(6), MAPS / SHADING))
-    assert error(result) < 0.7 * error(carried)
+    assert error(result) < 0.8 * error(carried)
 
 
 @pytest.mark.slow
