@@ -2,7 +2,8 @@
 
 The coils see the product of the maps and the reference, so a scan at rest cannot tell which of the two holds the
 shading. It is taken to be in the one that varies more: maps are flat against a root-sum-of-squares image, and a
-normalised image is flat against its maps.
+normalised image is flat against its maps. An array's shading also rises towards its loops, all around the body, which
+tells it from a dark lung beside a bright abdomen.
 """
 
 import numpy as np
@@ -21,6 +22,8 @@ _COARSE = 24
 _ANATOMY = 0.25
 # An image that varies this many times as much as both anatomy and its maps has all its local brightness from shading.
 _ALL_SHADING = 1.5
+# The rise of that logarithm from the centre to the corners that a fat wall can give, and the one that only loops do.
+_WALL, _LOOPS = 0.5, 1.0
 
 
 def local_brightness(image: Inexact[np.ndarray, "*shape"], grid: Grid) -> Brightness:
@@ -40,7 +43,15 @@ def shading_in(reference: Image, seen: Inexact[np.ndarray, "*other"], seen_on: G
         return float(np.sqrt(np.cov(np.log(values).ravel(), aweights=(tissue / level).ravel(), ddof=0)))
 
     share = (spread(level) / max(spread(sensitivity), _ANATOMY) - 1) / (_ALL_SHADING - 1)
-    return _refined(level ** min(share, 1), grid) if share > 0 else None
+    share = min(share, (_outward_rise(level, tissue / level) - _WALL) / (_LOOPS - _WALL), 1)
+    return _refined(level**share, grid) if share > 0 else None
+
+
+def _outward_rise(level: Brightness, tissue: Float[np.ndarray, "*shape"]) -> float:
+    """Of `log(level)` from the centre to the corners on average, by the parabola along each axis that fits `tissue`."""
+    places = np.stack(np.meshgrid(*(np.linspace(-1, 1, n) for n in level.shape), indexing="ij")).reshape(level.ndim, -1)
+    terms, roots = np.vstack([places**2, places, np.ones(level.size)]), np.sqrt(tissue.ravel())
+    return float(np.linalg.lstsq((terms * roots).T, np.log(level).ravel() * roots)[0][: level.ndim].sum())
 
 
 def _coarse_brightness(

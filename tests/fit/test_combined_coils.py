@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import motusjax as mj
+from motusjax._calibration.brightness import shading_in
 from motusjax._fit.level_data import LevelData
 from motusjax._fit.problem import prepare
 from tests.truth import distance, motion_error
@@ -103,6 +104,9 @@ def test_shading_is_found_in_a_root_sum_of_squares_and_nowhere_else():
     assert mj.coils.calibrate(PHANTOM.reference, scan(), sensitivities=MAPS).shading is None
     flat = PHANTOM.kspace(SPOKES, sensitivities=lambda at: ARRAY(at) / np.linalg.norm(ARRAY(at), axis=0), noise=0.01)
     assert mj.coils.calibrate(PHANTOM.reference, flat).shading is None
+
+    sloped = mj.Image(PHANTOM.reference.array * np.exp(3 * GRID.points[..., 1] / GRID.fov[1]), GRID.spacing)
+    assert shading_in(sloped, sloped.array, GRID) is None
 
     def spread(factor):
         return np.log(factor[PHANTOM.reference.array > 0.1]).std()
