@@ -210,7 +210,7 @@ class Scan(NamedTuple):
         return np.array_split(frames, min(len(frames), parts))
 
     def with_weight(self, frames: Frames) -> Frames:
-        return frames[np.asarray(self.kspace.weights).any(1)[frames]]
+        return np.intersect1d(frames, np.flatnonzero(np.asarray(self.kspace.weights).any(1)))
 
 
 @one_blas_thread()
@@ -290,7 +290,7 @@ def _density(kspace: KSpace, grid: Grid, trust: Float[np.ndarray, " frames"] | f
     else:
         found, last = np.empty_like(own), None
         across = density_weights(planes.angles[:, None] * to_cycles[planes.axis], np.ones(len(planes.angles)))
-        others = [axis for axis in range(grid.ndim) if axis != planes.axis]
+        others = np.delete(np.arange(grid.ndim), planes.axis)
         for members, thickness in zip(planes.members, across, strict=True):
             plane = (angles[np.ix_(others, members)].T * to_cycles[others], own[members])
             if last is None or not all(map(np.array_equal, plane, last)):

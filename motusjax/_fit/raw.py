@@ -26,7 +26,7 @@ from .._calibration.navigator import (
 )
 from .._calibration.sense import on_grid
 from .._calibration.shading import ShadingSplit, multiplied, split_shading
-from .._core.arrays import along_axes, changed, numeric, whole_number
+from .._core.arrays import AnyArray, along_axes, changed, numeric, whole_number
 from .._core.checks import checked_mask
 from .._core.grid import Grid, anatomical_length, bounded_grid, nyquist, tiling_grid
 from .._core.image import Image
@@ -68,6 +68,8 @@ _SAMPLES_PER_VOXEL = 16
 _IMAGE = ImageOptions(most_groups=12, tolerance=1e-2, accuracy=1e-2)
 # The passes over the samples that the full image is expected to take.
 _USUAL_PASSES = 4
+# An early round only has to bring the frames together. Later iterations fit detail that the last round fits again.
+_EARLY_ITERATIONS = 8
 # A frame keeps this much weight, since it may be the only one near its part of k-space.
 _LEAST_TRUST = 0.02
 _log = logging.getLogger("motusjax")
@@ -204,9 +206,8 @@ class _RawScan:
         self._small_maps = None if self._maps is None else _on(self._maps, grid, self._small)
         ones = Image(np.ones(grid.shape, np.float32), grid.spacing, blank.geometry)
         mask = None if options.get("mask") is None else checked_mask(options["mask"], ones)
-        self._imaging = _IMAGE._replace(
-            **{name: options[name] for name in _SIGNAL_OPTIONS if name in options} | {"mask": mask}
-        )
+        signal: dict[str, Any] = {name: options[name] for name in _SIGNAL_OPTIONS if name in options}
+        self._imaging = _IMAGE._replace(**signal)._replace(mask=mask)
 
     def small_image(
         self,
@@ -261,6 +262,8 @@ class _RawScan:
             # The ghosts of a head that is not yet in focus would pass for tissue that is cut by the field of view.
             settings["edges"] = "closed"
         model = self._model_for(last)
+        if lacks_components(model) and not last:
+            settings["iterations"] = _EARLY_ITERATIONS
 
         def fitted() -> Result:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -313,8 +316,8 @@ class _RawScan:
         return Image(full, self._blank.spacing, self._blank.geometry)
 
 
-def _on(images: np.ndarray, grid: Grid, onto: Grid) -> np.ndarray:
-    return np.asarray(images) if grid == onto else on_grid(images, grid, onto)
+def _on(images: AnyArray, grid: Grid, onto: Grid) -> np.ndarray:
+    return np.asarray(images) if grid == onto else on_grid(np.asarray(images), grid, onto)
 
 
 def _small_grid(grid: Grid, resolution: float) -> Grid:
@@ -403,14 +406,13 @@ def _trust(result: Result, frames: Frames) -> Trust:
 
         noise + slope distance²
 
-    The error of a fitted field grows with the distance that it moves tissue, by a slope that the residuals show. So this
-    is soft gating where the motion is in doubt and noise is low, and an even weight where the model is right.
+    The error of a fitted field grows with the distance that it moves tissue, by a slope that the residuals show. So
+    this is soft gating where the motion is in doubt and noise is low, and an even weight where the model is right.
     """
     record = record_of(result)
     assert record is not None
     evidence = record.frames.rows(frames)
     noise, slope = float(np.median(evidence.noise_floor())), evidence.trend(evidence.cost.sum(1))[1]
-    _log.info("d0 %.2f", (noise / (slope + 1e-30)) ** 0.5)
     variance = noise + slope * evidence.deformation.distance.astype(float) ** 2 + 1e-30
     return np.maximum(variance.min() / variance, _LEAST_TRUST)
 

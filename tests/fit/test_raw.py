@@ -113,3 +113,72 @@ def test_the_command_with_other_files(command, monkeypatch):  # noqa: F811
     assert command("reconstruct k.npz --field-of-view image.npz -o one.h5").code == 0
     assert command("reconstruct image.npz k.npz --virtual-coils 3 -o two.h5").code == 0
     assert seen[0][0].grid == GRID and not seen[0][0].array.any() and seen[1][1]["coils"].mixing.shape == (3, 6)
+
+
+class CutShortError(Exception):
+    pass
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_repeats_no_fit_and_no_pass(tmp_path, monkeypatch, caplog, capsys):
+    from motusjax._operator.normal import NormalOperator
+
+    kspace, model, calls, limit = free_breathing()[2], mj.LowRank(rank=2), [], [np.inf]
+    monkeypatch.setattr("motusjax._fit.raw.reconstruct", lambda *a, **k: calls.append("fit") or mj.reconstruct(*a, **k))
+
+    def counted(*arguments, original=NormalOperator.__call__):
+        if len(calls) >= limit[0]:
+            raise CutShortError
+        calls.append("pass")
+        return original(*arguments)
+
+    monkeypatch.setattr(NormalOperator, "__call__", counted)
+    with caplog.at_level("INFO", "motusjax"):
+        whole = mj.reconstruct_raw(BLANK, kspace, model, progress=True)
+    assert "s are left" in caplog.text and "100%" in (bar := capsys.readouterr().err) and " left" in bar
+
+    limit[0] = len(calls) - 2
+    calls.clear()
+    with pytest.raises(CutShortError):
+        mj.reconstruct_raw(BLANK, kspace, model, checkpoint=tmp_path)
+    limit[0] = np.inf
+    calls.clear()
+    resumed = mj.reconstruct_raw(BLANK, kspace, model, checkpoint=tmp_path)
+    # The last pass alone, over its 12 groups of frames at most.
+    assert "fit" not in calls and 0 < len(calls) <= 13
+    np.testing.assert_allclose(resumed.motion.parameters, whole.motion.parameters, atol=1e-5)
+    assert misfit(resumed.reference.array, whole.reference.array) < 1e-5
+    with pytest.raises(ValueError, match="different inputs"):
+        mj.reconstruct_raw(BLANK, kspace, model, checkpoint=tmp_path, rounds=3)
+    (tmp_path / "image-1.npy").write_bytes(b"cut")
+    with pytest.raises(ValueError, match=r"image-1\.npy is damaged"):
+        mj.reconstruct_raw(BLANK, kspace, model, checkpoint=tmp_path)
+
+
+def test_the_motion_sees_no_more_samples_under_a_larger_matrix(monkeypatch):
+    def stop(reference, kspace, *_, **__):
+        raise CutShortError(int((kspace.weights > 0).sum()))
+
+    monkeypatch.setattr("motusjax._fit.raw.reconstruct", stop)
+    counts = []
+    for size in (48, 96):
+        spokes_2d = mj.trajectories.golden_angle(16, size, 240 / size).reshape(16, 1, size, 2)
+        heights = ((np.arange(size // 2) - size // 4) / 120)[None, :, None, None]
+        k = np.concatenate([spokes_2d + 0 * heights, heights + 0 * spokes_2d[..., :1]], -1).reshape(16, -1, 3)
+        blank, samples = mj.Image(np.zeros((size, size, size // 2)), 240 / size), np.exp(-((30 * k) ** 2).sum(-1))
+        with pytest.raises(CutShortError) as stopped:
+            mj.reconstruct_raw(blank, mj.KSpace(samples, k), mj.LowRank(), breathing=np.arange(16), correct=False)
+        counts.append(stopped.value.args[0])
+    assert counts[1] < 1.2 * counts[0] < 0.2 * k[..., 0].size
+
+
+@pytest.mark.parametrize(("slope", "expected"), [(0, [1, 1, 1]), (1, [1, 0.5, 0.1])])
+def test_frames_count_less_in_the_image_as_their_error_grows_with_the_motion(slope, expected, monkeypatch):
+    from motusjax._fit.raw import _trust
+    from motusjax._posterior.evidence import Evidence, Record
+
+    evidence = Evidence.blank(3, 2)
+    evidence.deformation.distance[:], evidence.noise[:], evidence.weight[:] = [0, 1, 3], 1, 1
+    evidence.cost[:, 0] = 2 + slope * evidence.deformation.distance**2
+    monkeypatch.setattr("motusjax._fit.raw.record_of", lambda _: Record(evidence, None, None))
+    np.testing.assert_allclose(_trust(None, np.arange(3)), expected, atol=1e-4)

@@ -44,8 +44,9 @@ class SeriesEvidence:
         """
         if (choose := self._chooser(found)) is None:
             return np.ones(found.weights.shape[1])
-        # A component keeps the noise that it took up under the softest penalties that it has met.
-        measured = choose.degrees_of_freedom(np.minimum(stiffness, first_stiffness(self._grid, 1)[0]))
+        # A component keeps the noise that it took up under softer penalties, unless a 3D round has stiffened it since.
+        softest = stiffness if self._grid.ndim == 3 else np.minimum(stiffness, first_stiffness(self._grid, 1)[0])
+        measured = choose.degrees_of_freedom(softest)
         trust = found.trust / found.trust.sum()
         explained = trust @ (found.curvature.diagonal(0, 1, 2) * found.weights**2)
         shared = measured * _pooled_scatter(bins, self._grid)

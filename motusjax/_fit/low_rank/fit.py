@@ -48,6 +48,9 @@ _TERMS_PER_COLUMN, _FEW_TERMS = 2.4, 100
 _BARRIERS = (10, 100)
 # The least factor by which the stiffness is changed, as a round fits many bins.
 _WORTH_A_ROUND = 2.5
+# And the most by which it rises at once. The evidence holds near the present field, and counts the model's error as
+# noise, so a long step overshoots and leaves more of that error.
+_LONGEST_STEP = 8
 
 
 class Progress(NamedTuple):
@@ -152,7 +155,10 @@ class _Series:
             factors = self.metric.principal(self._explorer.widen(factors[0], self.samples[0], found), self.model.rank)
         bins = self._pooled(level, response, found, factors.weights)
         if has_evidence and level:
-            state = self._with_chosen_stiffness(state, found, bins, _WORTH_A_ROUND) or state
+            # This round is run in any case. In 3D it is the only one that a small change would get.
+            state = (
+                self._with_chosen_stiffness(state, found, bins, 1 if self.grid.ndim == 3 else _WORTH_A_ROUND) or state
+            )
         return self._improved(level, state, factors, found, bins)
 
     def finish(self, state: Progress) -> tuple[LowRank, FrameFits]:
@@ -239,7 +245,8 @@ class _Series:
             # A reference that does not match shows under the default penalties, and no other weights should hide it.
             deformed = self._deformation(Factors(state.components, found.weights))[1]
             state = state._replace(strains=np.array(deformed[1:], np.float32))
-        return state._replace(stiffness=choice.stiffness, changes=np.asarray(state.changes + 1))
+        stiffness = np.minimum(choice.stiffness, _LONGEST_STEP * state.stiffness)
+        return state._replace(stiffness=stiffness, changes=np.asarray(state.changes + 1))
 
     @functools.cached_property
     def _explorer(self) -> Explorer:

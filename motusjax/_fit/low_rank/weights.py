@@ -245,10 +245,11 @@ def sweep(
         else:
             short = 1e-3 if isinstance(own, Table) else _LINEAR * own.resolution
             found, linear = fit_weights(expansion, part, found, prior, (own.low, own.high), _STEPS, short)
-            confined = ((found <= own.low) & (own.low > response.low)) | (
-                (found >= own.high) & (own.high < response.high)
+            below, above = (
+                (found <= own.low) & (own.low > response.low),
+                (found >= own.high) & (own.high < response.high),
             )
-            confined = confined.any(1)
+            confined[:] = (below | above).any(1)
         divisor = np.where(has_signal(part) & (linear.gain != 0), linear.gain, 1).astype(measured.dtype)
         residual = (measured / divisor[:, None] - linear.columns[:, 0]).reshape(part.values.shape)
         residual /= np.where(roots[rows] > 0, roots[rows], 1)[:, None]
