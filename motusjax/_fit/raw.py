@@ -198,6 +198,8 @@ class _RawScan:
         self._blank, self._kspace, self._coils, self._model, self._options = blank, kspace, coils, model, options
         self._virtual_coils, self._estimated_maps = virtual_coils, estimated_maps
         self._steps, self._stages, self._numbers = steps, stages, itertools.count(1)
+        # Rounds that keep their maps keep their compiled programs. A head's first image is too blurred for that.
+        self._splits: dict[VirtualCoils, ShadingSplit] = {}
         self.grid = grid = blank.grid
         self._finest = options.get("resolution") or _finest_resolution(grid, model)
         self._small = _small_grid(grid, min(self._finest, _finest_resolution(grid, model)))
@@ -252,8 +254,10 @@ class _RawScan:
         affine, reference = is_affine(self._model), self._image(image, self._small)
         # The spectrum of one image gives affine motion far faster than a model with maps does.
         choice = self._virtual_coils if last else "uniform" if affine else 1
-        coils = None if self._maps is None else Coils(np.eye(len(self._maps)), self._maps)
-        split = split_shading(reference, coils, choice, self._estimated_maps)
+        if affine or choice not in self._splits:
+            coils = None if self._maps is None else Coils(np.eye(len(self._maps)), self._maps)
+            self._splits[choice] = split_shading(reference, coils, choice, self._estimated_maps)
+        split = self._splits[choice]
         name, wanted = f"fit-{next(self._numbers)}", self._options if last else _SIGNAL_OPTIONS + _COMPUTING_OPTIONS
         settings = {name: value for name, value in self._options.items() if name in wanted}
         settings |= {"coils": split.coils, "start": start, "checkpoint": self._steps.folder_for(name)}

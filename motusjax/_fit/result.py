@@ -210,7 +210,16 @@ class Result(eqx.Module):
 def signal_options(result: Result) -> dict[str, Any]:
     """The options of `Problem` that give the signal model of the fit."""
     settings = result.settings
-    edges = FoundFaces(map(tuple, settings["open_faces"])) if "open_faces" in settings else "auto"
+    faces = settings.get("open_faces")
+    edges = (
+        "auto"
+        if faces is None
+        else "open"
+        if np.all(faces)
+        else FoundFaces(map(tuple, faces))
+        if np.any(faces)
+        else "closed"
+    )
     return {"edges": edges, "mask": result.motion.mask} | {
         n: settings[n] for n in ("conserve", "ramp") if n in settings
     }

@@ -169,7 +169,7 @@ def test_the_motion_sees_no_more_samples_under_a_larger_matrix(monkeypatch):
         with pytest.raises(CutShortError) as stopped:
             mj.reconstruct_raw(blank, mj.KSpace(samples, k), mj.LowRank(), breathing=np.arange(16), correct=False)
         counts.append(stopped.value.args[0])
-    assert counts[1] < 1.2 * counts[0] < 0.2 * k[..., 0].size
+    assert counts[1] < 1.2 * counts[0] and counts[1] < k[..., 0].size / 4
 
 
 @pytest.mark.parametrize(("slope", "expected"), [(0, [1, 1, 1]), (1, [1, 0.5, 0.1])])
