@@ -53,7 +53,7 @@ from .._operator.sense import Backprojection, ComplexImage, sense, sense_precond
 from .._operator.signal import transform_accuracy
 
 # The samples of each coil that are mixed at once, and that share one transform. They bound the memory.
-_BLOCK_SAMPLES, _PIECE_SAMPLES = 2**18, 2**21
+_BLOCK_SAMPLES, _PIECE_SAMPLES = 2**17, 2**20
 
 
 def reconstruct_image(
@@ -156,7 +156,7 @@ class Scan(NamedTuple):
 
     kspace: KSpace
     coils: Coils | None
-    maps: Complex[AnyArray, "C *shape"] | None
+    maps: Inexact[AnyArray, "C *shape"] | None
     power: Float[AnyArray, "*shape"] | float
     gain: Float[Any, ""]
     unit: Float[Any, ""]
@@ -180,7 +180,12 @@ class Scan(NamedTuple):
             power = sum(squared_modulus(one / largest) for one in maps)
             typical = xp.nanmedian(xp.where(power > 0, power, np.nan))
             power, map_scale = power / typical, largest * typical**0.5
-            maps = (maps / map_scale).astype(complex_dtype(), copy=False)
+            # Maps are as large as a dozen images, so those that are near enough to unit size are not copied.
+            if is_traced(maps) or not 0.99 < map_scale < 1.01:
+                maps = maps / map_scale
+            else:
+                map_scale = 1.0
+            maps = maps.astype(complex_dtype(), copy=False)
         weights = _density(kspace, grid, trust)
         gain = grid.size / sample_scale
         return cls(changed(kspace, weights=weights), coils, maps, power, gain, 1 / (gain * map_scale), grid)

@@ -237,6 +237,8 @@ class _RawScan:
         return self._steps.array(f"image-{next(self._numbers)}", solved)
 
     def full_image(self, frames: Frames, trust: Trust, motion: Motion, start: ComplexImage) -> Image:
+        """The last step, which needs all the memory that the others held."""
+        del self._centre, self._splits
         own, passes = self._imaging._replace(iterations=6), itertools.count(1)
         with self._stages.stage("Image", self._image_seconds(), _USUAL_PASSES) as advance:
 
@@ -430,5 +432,5 @@ def _usable(result: Result, steady: Frames, last: bool) -> Frames:
             "frames together cover k-space and the field of view covers the body."
         )
     if last and len(used) < len(steady):
-        _log.warning("%d frames could not be fitted and are left out of the image.", len(steady) - len(used))
+        _log.warning("%d of the frames could not be fitted, and the image leaves those out.", len(steady) - len(used))
     return used

@@ -42,7 +42,8 @@ class NormalOperator:
             self._margins = margins(grid, self._voxels)
             self._mask = None if mask is None else np.pad(mask, self._margins, "edge").ravel()
             self._coil_grid = image_grid(grid, nyquist(grid), options.faces, self._reach(len(motion)))
-            maps = None if maps is None else np.stack([maps_on(one[None], grid, self._coil_grid)[0] for one in maps])
+        if motion is not None and maps is not None:
+            maps = [maps_on(one[None], grid, self._coil_grid)[0] for one in maps]  # type: ignore[assignment]
         self._maps = [np.float32(1)] if maps is None else maps
 
     def bytes_needed(self, coils: int, samples: int) -> int:
