@@ -43,7 +43,8 @@ from .._operator.sense import ComplexImage
 from .._posterior.verdicts import FAILED, Status
 from .checkpoint import Steps
 from .conclude import with_reference
-from .image import ImageOptions, Scan, blank_like, solve_image
+from .image import ImageOptions, blank_like, solve_image
+from .image_scan import Scan
 from .low_rank.weights import supported_smoothness
 from .problem import Problem
 from .reconstruct import check_option_names, reconstruct

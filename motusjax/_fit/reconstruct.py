@@ -88,7 +88,8 @@ def reconstruct(
         problem = as_run(changed(problem, model=fitted), workers.devices, 1)
     else:
         # Given penalties were weighed against the coils' own samples.
-        options = {"combine_coils": options.get("penalties") is None} | options
+        # A slice's coils cost little, and its own samples give a problem that `solve` repeats more closely.
+        options = {"combine_coils": options.get("penalties") is None and reference.grid.ndim == 3} | options
         problem = left_to_data(Problem(fitted_image, kspace, model, **options))
         first = np.asarray(start_parameters(start, problem.model, reference.grid, len(kspace)))
         with progress_bar(len(kspace), "frame", progress) as bar:

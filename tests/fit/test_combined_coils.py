@@ -27,7 +27,9 @@ def scan(noise=0.01):
 
 @functools.cache
 def fitted(noise=0.01, **options):
-    return mj.reconstruct(PHANTOM.reference, scan(noise), mj.BSpline(), coils=EXACT, **options)
+    return mj.reconstruct(
+        PHANTOM.reference, scan(noise), mj.BSpline(), coils=EXACT, **{"combine_coils": True} | options
+    )
 
 
 def error(result):
@@ -93,7 +95,9 @@ def test_only_samples_that_make_an_image_are_combined():
 def test_a_frame_without_signal_spoils_no_other():
     samples = scan().samples * np.array([1, 0, 1, 1])[:, None, None]
     with pytest.warns(UserWarning, match="no signal"):
-        result = mj.reconstruct(PHANTOM.reference, mj.KSpace(samples, SPOKES), mj.BSpline(), coils=EXACT)
+        result = mj.reconstruct(
+            PHANTOM.reference, mj.KSpace(samples, SPOKES), mj.BSpline(), coils=EXACT, combine_coils=True
+        )
     assert result.status.tolist() == [0, mj.Status.NO_SIGNAL, 0, 0]
     assert distance(result.motion[2].transform(LIVER), fitted().motion[2].transform(LIVER)) < 1e-3
 
@@ -123,7 +127,7 @@ def test_shading_is_found_in_a_root_sum_of_squares_and_nowhere_else():
 def test_shading_stays_with_the_scanner_in_all_that_a_result_gives(tmp_path):
     shaded = mj.Image(PHANTOM.reference.array * SHADING, GRID.spacing)
     coils = mj.Coils(np.eye(6), MAPS / SHADING, shading=SHADING)
-    mj.reconstruct(shaded, scan(), mj.BSpline(), coils=coils).save(tmp_path / "result.h5")
+    mj.reconstruct(shaded, scan(), mj.BSpline(), coils=coils, combine_coils=True).save(tmp_path / "result.h5")
     result, plain = mj.load(tmp_path / "result.h5"), fitted()
     assert np.array_equal(result.reference.array, shaded.array)
     assert np.array_equal(result.coils.sensitivities, coils.sensitivities)
@@ -132,7 +136,9 @@ def test_shading_stays_with_the_scanner_in_all_that_a_result_gives(tmp_path):
     again = mj.solve(result[0].problem(scan()[0]))
     assert again.settings["shortcuts"] == result.settings["shortcuts"]
     assert distance(again.motion.transform(LIVER), result.motion[0].transform(LIVER)) < 0.1
-    carried = mj.reconstruct(shaded, scan(), mj.BSpline(), coils=mj.Coils(np.eye(6), MAPS / SHADING))
+    carried = mj.reconstruct(
+        shaded, scan(), mj.BSpline(), coils=mj.Coils(np.eye(6), MAPS / SHADING), combine_coils=True
+    )
     assert error(result) < 0.8 * error(carried)
 
 

@@ -81,7 +81,7 @@ def test_the_objective_and_its_gradient_are_those_of_the_type_3_model(name):
 def test_the_default_fit_finds_the_motion_that_jaxopt_does(name, only_jaxopt):
     model, kind, options, shortcuts = CASES[name]
     phantom, kspace, maps = scene(**kind)
-    options = {"levels": 1, "correct": False, "combine_coils": False, **maps, **options}
+    options = {"levels": 1, "correct": False, **maps, **options}
     fast = mj.reconstruct(phantom.reference, kspace, model, **options)
     only_jaxopt()
     plain = mj.reconstruct(phantom.reference, kspace, model, **options, **PLAIN)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import motusjax as mj
 from motusjax._core.pooling import Pool, density_weights
-from motusjax._fit.image import Scan
+from motusjax._fit.image_scan import Scan
 from motusjax._operator.encoding import EncodingOptions
 from motusjax._operator.fourier.grid_transform import GridTransform, find_planes
 from motusjax._operator.normal import NormalOperator
