@@ -70,7 +70,7 @@ class Problem(eqx.Module):
         backend: Who computes the transforms, as in `signal`.
         accuracy: Their relative error.
         combine_coils: Fit a free-form model to one ideal coil, made by SENSE, if each frame's samples make an
-            image. That is faster, and deep tissue counts as much as its noise allows. `reconstruct` does so by
+            image. That is faster, and deep tissue counts as much as its noise allows. `reconstruct` does so in 3D by
             default, unless it is given penalties.
 
     Attributes:
