@@ -48,7 +48,7 @@ GUARDS = {
     "Torso, six coils, radial": (0.75, 0.95, 1.4),
     "Torso, one coil, Cartesian": (0.3, 3.3, 10),
     "Head, affine, 474-fold": (0.045, 0.85, 34),
-    "Six coils, radial": (3.7, 0.64, 1.1),
+    "Six coils, radial": (2.5, 1.1, 4.0),
     "One ideal coil, radial": (2.75, 1.1, 2.6),
     "One ideal coil, Cartesian": (2.3, 1.5, 8.9),
 }
