@@ -49,7 +49,7 @@ TABLES = {
 }
 # Limits on motusjax. The small scan's are about a third above the manual's figures, and a clinical one must meet these.
 GUARDS = {
-    SMALL: {"tumour": 0.95, "liver": 1.65, "image": 0.038},
+    SMALL: {"tumour": 0.6, "liver": 1.4, "image": 0.035},
     CLINICAL: {"tumour": 0.8, "image": 0.045, "griddings": 60, "peak": 6},
 }
 UNSTEADY = 2.0  # s at the start, which are not scored
